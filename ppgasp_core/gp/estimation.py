@@ -1,0 +1,100 @@
+"""Estimates the ranges and the nugget of one transformed output."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import InputError
+from .arrays import Array
+from .correlation import Parameters
+from .likelihood import Batch, Composite, Likelihood, random_batches
+from .priors import JointlyRobust
+from .sample import CellSample
+from .search import Mode, Posterior, best_mode, climb
+from .structure import Structure
+from .transforms import Transform
+
+LikelihoodMaker = Callable[[Transform], Likelihood]
+"""Builds the likelihood that is finally climbed, wherever its cells are kept."""
+
+_MOST_RUNS_AT_ONCE = 600
+_PILOT_CELLS = 200
+_FEW_CELLS = 50
+_ROUGH = 2e-3
+_FINE = 1e-4
+_EXACT = 1e-8
+
+
+def run_batches(structure: Structure) -> list[Array]:
+    """The runs of each term of the likelihood: a single batch for the full one."""
+    settings, runs = structure.settings, len(structure.x)
+    auto = settings.likelihood == "auto"
+    if settings.likelihood == "full" or (auto and runs <= _MOST_RUNS_AT_ONCE):
+        return [np.arange(runs)]
+    batches = random_batches(runs, settings.batch_size or (256 if auto else 50), structure.seed)
+    terms = structure.trend(structure.x[:1]).shape[1]
+    if len(batches[-1]) < terms + 2:
+        raise InputError(
+            f"model.batch_size: batches of {len(batches[-1])} runs are too small for a trend of {terms} "
+            f"terms. Set it to {2 * terms + 4} or more."
+        )
+    return batches
+
+
+def likelihood_name(structure: Structure) -> str:
+    return "icml" if structure.settings.likelihood == "icml" or len(run_batches(structure)) > 1 else "full"
+
+
+def batch_likelihood(structure: Structure, latent: Array, batches: list[Array], weight: float = 1) -> Composite:
+    x, correlation, trend = structure.x, structure.correlation, structure.trend
+    return Composite([Batch(x[rows], latent[rows], correlation, trend) for rows in batches], weight)
+
+
+def estimation_cells(structure: Structure, sample: CellSample) -> CellSample:
+    cells = structure.settings.cells
+    return sample if cells == "all" else sample.head(cells)
+
+
+def posterior_of(structure: Structure, likelihood: Likelihood, cells: int, runs: int | None = None) -> Posterior:
+    prior = JointlyRobust.for_design(structure.space.spans, len(structure.x), cells)
+    return Posterior(likelihood, prior, structure.space, (runs or len(structure.x)) * cells)
+
+
+def sample_posterior(
+    structure: Structure, sample: CellSample, transform: Transform, batches: list[Array]
+) -> Posterior:
+    weight = sample.varying / sample.values.shape[1]
+    likelihood = batch_likelihood(structure, transform.forward(sample.values), batches, weight)
+    return posterior_of(structure, likelihood, sample.varying, sum(map(len, batches)))
+
+
+def estimate(
+    structure: Structure, sample: CellSample, transform: Transform, maker: LikelihoodMaker | None = None
+) -> Mode:
+    """The posterior mode from several starts. Large problems try the starts on a small part first."""
+    sample = estimation_cells(structure, sample)
+    batches = run_batches(structure)
+    if maker is None:
+        posterior = sample_posterior(structure, sample, transform, batches)
+    else:
+        posterior = posterior_of(structure, maker(transform), sample.varying)
+    starts = structure.space.starts(structure.settings.starts, structure.seed)
+    if sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE:
+        return best_mode(posterior, starts, _EXACT)
+    start = _pilot_start(structure, sample, transform, starts)
+    if sample.values.shape[1] < sample.varying and structure.settings.cells == "all":
+        start = climb(sample_posterior(structure, sample, transform, batches), start, _ROUGH).parameters
+    return climb(posterior, start, _FINE)
+
+
+def _pilot_start(
+    structure: Structure, sample: CellSample, transform: Transform, starts: list[Parameters]
+) -> Parameters:
+    """The best mode of a few hundred cells on a few batches of runs."""
+    sample = sample.head(_PILOT_CELLS)
+    terms = structure.trend(structure.x[:1]).shape[1]
+    size = max(50, 12 * len(structure.names), 3 * terms)
+    batches = random_batches(len(structure.x), size, structure.seed)
+    enough = max(2, _FEW_CELLS // sample.values.shape[1])
+    pilot = sample_posterior(structure, sample, transform, batches[: min(enough, 8)])
+    return structure.space.restart(best_mode(pilot, starts, _ROUGH).parameters)

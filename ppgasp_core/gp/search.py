@@ -1,0 +1,118 @@
+"""The search for the posterior mode of the ranges and the nugget."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .arrays import Array
+from .correlation import Parameters
+from .likelihood import Likelihood
+
+_RANGE_LIMITS = (1e-4, 1e6)
+_NUGGET_LIMITS = (1e-13, 1e3)
+# Gradients in log units vanish towards a zero nugget or an endless range, so no search starts there.
+_LONGEST_START, _SMALLEST_START_NUGGET = 10.0, 1e-4
+_STARTS = ((0.5, 1e-2), (2.0, 1e-4), (0.15, 1e-3))
+_FLAT = 1e-5
+_FLAT_ENOUGH = 5e-3
+
+
+@dataclass(frozen=True)
+class Space:
+    """Maps the free parameters to a vector of log(span/range) and log nugget, free of the inputs' units."""
+
+    spans: Array
+    ranges: Array | None = None
+    nugget: float | None = None
+
+    @property
+    def free(self) -> Array:
+        return np.array([self.ranges is None] * len(self.spans) + [self.nugget is None])
+
+    def vector(self, parameters: Parameters) -> Array:
+        nugget = max(parameters.nugget, _NUGGET_LIMITS[0])
+        return np.log(np.append(self.spans / parameters.ranges, nugget))[self.free]
+
+    def parameters(self, vector: Array) -> Parameters:
+        ranges = self.spans / np.exp(vector[: len(self.spans)]) if self.ranges is None else self.ranges
+        return Parameters(ranges, float(np.exp(vector[-1])) if self.nugget is None else self.nugget)
+
+    def bounds(self) -> tuple[Array, Array]:
+        shortest, longest = (self.spans * limit for limit in _RANGE_LIMITS)
+        return (
+            self.vector(Parameters(longest, _NUGGET_LIMITS[0])),
+            self.vector(Parameters(shortest, _NUGGET_LIMITS[1])),
+        )
+
+    def starts(self, count: int, seed: int) -> list[Parameters]:
+        # With more inputs, runs lie further apart and need longer ranges to correlate at all.
+        typical = self.spans * np.sqrt(len(self.spans) / 3)
+        random = np.random.default_rng([seed, 2])
+        starts = [Parameters(typical * share, nugget) for share, nugget in _STARTS[:count]]
+        while len(starts) < count:
+            shares = np.exp(random.uniform(np.log(0.1), np.log(4), len(typical)))
+            starts.append(Parameters(typical * shares, 10 ** random.uniform(-4, -1)))
+        return starts
+
+    def restart(self, parameters: Parameters) -> Parameters:
+        """A start near the mode of a related problem, but off its plateaus."""
+        ranges = np.minimum(parameters.ranges, _LONGEST_START * self.spans)
+        return Parameters(ranges, max(parameters.nugget, _SMALLEST_START_NUGGET))
+
+
+@dataclass(frozen=True)
+class Posterior:
+    likelihood: Likelihood
+    prior: Likelihood
+    space: Space
+    observations: float
+    """Runs times cells: the scale of the objective."""
+
+    def log_density(self, vector: Array) -> tuple[float, Array]:
+        parameters = self.space.parameters(vector)
+        (fit, fit_slope), (belief, belief_slope) = self.likelihood(parameters), self.prior(parameters)
+        return fit + belief, (fit_slope + belief_slope)[self.space.free]
+
+
+@dataclass(frozen=True)
+class Mode:
+    parameters: Parameters
+    log_posterior: float
+    converged: bool
+    evaluations: int
+
+
+def climb(posterior: Posterior, start: Parameters, flat: float = _FLAT) -> Mode:
+    """The nearest mode, by L-BFGS-B on the log posterior per observation."""
+    space = posterior.space
+    if not space.free.any():
+        return Mode(space.parameters(np.empty(0)), posterior.log_density(np.empty(0))[0], True, 1)
+    low, high = space.bounds()
+    seen: list[tuple[float, Array, Array]] = []
+
+    def loss(vector: Array) -> tuple[float, Array]:
+        value, slope = posterior.log_density(vector)
+        seen.append((value, vector.copy(), slope / posterior.observations))
+        # Measured from the first value, so that the output's units cannot change when the search stops.
+        return (seen[0][0] - value) / posterior.observations, -seen[-1][2]
+
+    result = minimize(
+        loss,
+        np.clip(space.vector(start), low, high),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=list(zip(low, high, strict=True)),
+        options={"gtol": flat, "ftol": 1e-12, "maxiter": 300, "maxcor": 20, "maxls": 12},
+    )
+    value, vector, slope = max(seen, key=lambda entry: entry[0])
+    # Rounding in an ill-conditioned R can end a line search at what is a mode all the same.
+    uphill = np.abs(np.clip(vector + slope, low, high) - vector).max()
+    converged = bool(np.isfinite(value) and (result.success or uphill < _FLAT_ENOUGH))
+    return Mode(space.parameters(vector), value, converged, len(seen))
+
+
+def best_mode(posterior: Posterior, starts: list[Parameters], flat: float = _FLAT) -> Mode:
+    modes = [climb(posterior, start, flat) for start in starts]
+    best = max(modes, key=lambda mode: mode.log_posterior)
+    return Mode(best.parameters, best.log_posterior, best.converged, sum(mode.evaluations for mode in modes))

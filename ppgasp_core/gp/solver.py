@@ -1,0 +1,93 @@
+"""What prediction needs of the algebra, and the dense solver that gives it exactly."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .arrays import Array
+from .correlation import Correlation, Parameters
+from .linalg import cholesky, column_squares, invert_lower, lower_times, project_out
+from .trends import Trend
+
+Matrix = Any
+"""A dense array or a SciPy sparse array."""
+
+
+class Solver(Protocol):
+    freedom: int
+    """n − q: the Student-t's degrees of freedom."""
+    jitter: float
+
+    @property
+    def precision(self) -> Array:
+        """Qᵢᵢ: one over each run's leave-one-out variance factor."""
+
+    def weights(self, x_new: Array) -> tuple[Matrix, Array]:
+        """W, such that the mean is W @ expand(y), and the noise-free variance factor c**."""
+
+    def expand(self, y: Array) -> Array:
+        """The runs in the form that the weights multiply."""
+
+    def sum_of_squares(self, y: Array) -> Array:
+        """Sⱼ = yⱼᵀQyⱼ for each cell."""
+
+    def residuals(self, y: Array) -> Array:
+        """Each run less its prediction from the others."""
+
+    def nearness(self, x_new: Array | None, share: float) -> Matrix:
+        """Correlations with the runs at a share of the ranges. None: the runs with each other, not themselves."""
+
+
+class DenseSolver:
+    """Kriging by the inverse Cholesky factor of R (GB Lemma 3.1)."""
+
+    def __init__(
+        self,
+        x: Array,
+        correlation: Correlation,
+        trend: Trend,
+        parameters: Parameters,
+        stored: tuple[Array, float] | None = None,
+    ) -> None:
+        self.x, self.correlation, self.trend, self.parameters = x, correlation, trend, parameters
+        if stored is None:
+            matrix = correlation.matrix(x, x, parameters.ranges)
+            matrix.flat[:: len(x) + 1] = 1 + parameters.nugget
+            factor, jitter = cholesky(matrix)
+            stored = invert_lower(factor), jitter
+        self.whiten, self.jitter = np.asfortranarray(stored[0]), stored[1]
+        self.directions, self.triangle = np.linalg.qr(lower_times(self.whiten, trend(x)))
+        self.freedom = len(x) - self.directions.shape[1]
+        # A run that alone fixes a trend term has no prediction from the others; keep its factor finite.
+        self.precision = np.maximum(column_squares(project_out(self.directions, self.whiten.copy())), 1e-12)
+
+    def weights(self, x_new: Array) -> tuple[Array, Array]:
+        white, shortfall = self._whitened(x_new)
+        factor = 1 - column_squares(white) + column_squares(shortfall)
+        weights = lower_times(self.whiten, white + self.directions @ shortfall, transpose=True)
+        return weights.T, np.maximum(factor, 0)
+
+    def _whitened(self, x_new: Array) -> tuple[Array, Array]:
+        """L⁻¹r, and the whitened part of the trend that the correlations leave unexplained."""
+        white = lower_times(self.whiten, self.correlation.matrix(x_new, self.x, self.parameters.ranges).T)
+        wanted = solve_triangular(self.triangle, self.trend(x_new).T, trans="T")
+        return white, wanted - self.directions.T @ white
+
+    def expand(self, y: Array) -> Array:
+        return y
+
+    def sum_of_squares(self, y: Array) -> Array:
+        return column_squares(project_out(self.directions, lower_times(self.whiten, y)))
+
+    def residuals(self, y: Array) -> Array:
+        white = project_out(self.directions, lower_times(self.whiten, y))
+        residuals = lower_times(self.whiten, white, transpose=True)
+        residuals /= self.precision[:, None]
+        return residuals
+
+    def nearness(self, x_new: Array | None, share: float) -> Array:
+        near = self.correlation.matrix(self.x if x_new is None else x_new, self.x, share * self.parameters.ranges)
+        if x_new is None:
+            np.fill_diagonal(near, 0)
+        return near

@@ -1,0 +1,1 @@
+"""How results are laid out, checked and committed. Knows no statistics."""

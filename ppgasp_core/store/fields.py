@@ -1,0 +1,173 @@
+"""Zarr stores of fields, written and read a tile at a time."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from math import ceil
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from .. import __version__, files
+from ..errors import InputError
+from ..geometry import Geometry, Tiling, window_shape
+from .layout import FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version
+from .strict import DamagedStore, StrictStore, check_chunk, plain_store
+
+CHUNK_VALUES = 1 << 18
+_COORDINATE_SUFFIX = "_coordinate"
+
+
+def _codecs() -> list[Any]:
+    return [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()]
+
+
+def rows_per_chunk(tiling: Tiling, rows: int | None = None) -> int:
+    """Leading rows that make a chunk of about a megabyte."""
+    wanted = min(4096, ceil(CHUNK_VALUES / tiling.tile_cells))
+    return max(1, wanted if rows is None else min(rows, wanted))
+
+
+def store_attributes(path: str) -> dict[str, Any] | None:
+    """The attributes of one of our stores; None for anything else."""
+    metadata = files.read_json(files.join(path, "zarr.json"))
+    attributes = metadata.get("attributes", {}) if isinstance(metadata, dict) else {}
+    if KIND_KEY not in attributes:
+        return None
+    check_version(path, attributes)
+    return dict(attributes)
+
+
+def create_store(
+    path: str,
+    kind: str,
+    geometry: Geometry,
+    tiling: Tiling,
+    fields: Mapping[str, Any],
+    small: xr.Dataset,
+    rows: int | None = None,
+) -> None:
+    """Write the metadata and the small variables. `fields` maps each tiled variable to its dtype."""
+    taken = {*fields, *small.variables, *STORES[kind]}
+    coords = {name + _COORDINATE_SUFFIX * (name in taken): coord for name, coord in geometry.coords.items()}
+    crs = {"crs": geometry.crs} if geometry.crs else {}
+    dataset = small.assign_coords(coords).assign_attrs(
+        {
+            KIND_KEY: kind,
+            VERSION_KEY: FORMAT_VERSION,
+            "ppgasp_version": __version__,
+            "field": {"dims": geometry.dims, "shape": geometry.shape, "tile": tiling.tile, "units": geometry.units},
+            **crs,
+        }
+    )
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind == "U":
+            # Fixed-width text has no agreed form in Zarr 3.
+            dataset[name] = (variable.dims, variable.values.astype(object), variable.attrs)
+    encoding = {name: {"compressors": _codecs()} for name in dataset.variables}
+    store = plain_store(path)
+    dataset.to_zarr(store, mode="w", zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True)  # type: ignore[call-overload]
+    for name, dtype in fields.items():
+        declared = STORES[kind][name]
+        leading = [small.sizes[dim] for dim in declared.leading]
+        steps = [1] * (len(leading) - 1) + [rows or rows_per_chunk(tiling, size) for size in leading[-1:]]
+        zarr.create_array(
+            store,
+            name=name,
+            shape=(*leading, *geometry.shape),
+            chunks=(*steps, *tiling.tile),
+            dtype=dtype,
+            # Other programs read a lost chunk as the fill value, which must not look like "no hazard".
+            fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
+            compressors=_codecs(),
+            dimension_names=(*declared.leading, *geometry.dims),
+            attributes=declared.attributes(geometry.units) | crs,
+        )
+
+
+class FieldStore:
+    def __init__(self, path: str) -> None:
+        attributes = store_attributes(path)
+        if attributes is None:
+            raise InputError(f"{path} is not a ppgasp store. Give the path of a folder such as model.zarr.")
+        self.path, self.attributes = path, attributes
+        self.tiling = Tiling(tuple(attributes["field"]["shape"]), tuple(attributes["field"]["tile"]))
+        self._arrays: dict[tuple[str, bool], Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return FieldStore, (self.path,)
+
+    def array(self, name: str, writing: bool = False) -> Any:
+        if (name, writing) not in self._arrays:
+            store = plain_store(self.path) if writing else StrictStore(self.path)
+            try:
+                array = zarr.open_array(store, path=name, mode="r+" if writing else "r", zarr_format=3)
+            except FileNotFoundError:
+                raise DamagedStore(files.join(self.path, name, "zarr.json"), "missing") from None
+            self._arrays[name, writing] = array.with_config({"write_empty_chunks": True})
+        return self._arrays[name, writing]
+
+    def dataset(self, lazy: bool = False) -> xr.Dataset:
+        chunks: Any = {} if lazy else None
+        return xr.open_zarr(StrictStore(self.path), consolidated=False, chunks=chunks, zarr_format=3, cache=False)  # type: ignore[no-any-return]
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        field = self.attributes["field"]
+        coords = {
+            str(name).removesuffix(_COORDINATE_SUFFIX): xr.Variable(coord.dims, coord.values, coord.attrs)
+            for name, coord in self.dataset().coords.items()
+            if set(coord.dims) <= set(field["dims"])
+        }
+        return Geometry(tuple(field["dims"]), self.tiling.shape, coords, self.attributes.get("crs"), field["units"])
+
+    @cached_property
+    def run_ids(self) -> list[str]:
+        return [str(run) for run in self.array("run")[:].tolist()]
+
+    def read(self, name: str, tile: int, *leading: int | slice) -> Any:
+        """A tile with its cells flattened into the last axis."""
+        window = self.tiling.window(tile)
+        values = self.array(name)[(*leading, ..., *window)]
+        return values.reshape(*values.shape[: values.ndim - len(window)], -1)
+
+    def write(self, name: str, tile: int, values: Any, *leading: int | slice) -> None:
+        """Each call must cover whole chunks, and no two writers the same chunk."""
+        window = self.tiling.window(tile)
+        array = self.array(name, writing=True)
+        with np.errstate(over="ignore"):
+            block = values.astype(array.dtype, copy=False).reshape(*values.shape[:-1], *window_shape(window))
+        array[(*leading, ..., *window)] = block
+
+    def modelled_runs(self, tile: int, rows: slice = slice(None)) -> Any:
+        """The tile's runs, with NaN in the cells that the mask leaves out."""
+        y = self.read("output", tile, rows)
+        if self.attributes.get("masked"):
+            y[:, self.read("mask", tile) == 0] = np.nan
+        return y
+
+    def chunk_key(self, name: str, tile: int, *leading: int) -> str:
+        return "/".join([name, "c", *map(str, (*leading, *np.unravel_index(tile, self.tiling.counts)))])
+
+    def copy_chunks(self, source: "FieldStore", keys: Iterable[str]) -> None:
+        for key in keys:
+            try:
+                files.duplicate(files.join(source.path, key), files.join(self.path, key))
+            except FileNotFoundError:
+                raise DamagedStore(files.join(source.path, key), "missing") from None
+
+    def chunk_keys(self, name: str) -> Iterator[str]:
+        places = itertools.product(*map(range, self.array(name).cdata_shape))
+        return ("/".join([name, "c", *map(str, place)]) for place in places)
+
+    def verify(self, read: bool = False) -> None:
+        """Raise if a chunk is missing or, with `read`, damaged."""
+        present = set(files.tree(self.path))
+        for name in sorted({key.split("/")[0] for key in present if "/" in key}):
+            for key in self.chunk_keys(name):
+                path = files.join(self.path, key)
+                if read or key not in present:
+                    check_chunk(path, files.read_bytes(path) if key in present else None)

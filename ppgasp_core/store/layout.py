@@ -1,0 +1,77 @@
+"""Every stored field, declared once. The simulator's own dimensions follow the leading ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError
+
+FORMAT_VERSION = 1
+VERSION_KEY = "format_version"
+KIND_KEY = "ppgasp_store"
+
+
+@dataclass(frozen=True)
+class Variable:
+    leading: tuple[str, ...]
+    meaning: str
+    units: str = "1"
+    """A template in which {} stands for the output's units."""
+
+    def attributes(self, output_units: str | None) -> dict[str, str]:
+        if "{}" in self.units and not output_units:
+            return {"long_name": self.meaning}
+        return {"long_name": self.meaning, "units": self.units.format(output_units)}
+
+
+_RUNS = {
+    "output": Variable(("run",), "the simulator's output", "{}"),
+    "mask": Variable((), "1 where a cell is modelled"),
+}
+_SAMPLE = ("sample",)
+_EVENT = ("threshold",)
+_PERIOD = ("years", "threshold")
+_LEVEL = ("years", "quantile")
+
+STORES: dict[str, dict[str, Variable]] = {
+    "runs": _RUNS,
+    "model": _RUNS,
+    "predictions": {
+        "mean": Variable(_SAMPLE, "predictive mean", "{}"),
+        "variance": Variable(_SAMPLE, "predictive variance", "({})^2"),
+        "median": Variable(_SAMPLE, "predictive median", "{}"),
+        "lower": Variable(_SAMPLE, "lower bound of the predictive interval", "{}"),
+        "upper": Variable(_SAMPLE, "upper bound of the predictive interval", "{}"),
+        "latent_mean": Variable(_SAMPLE, "predictive mean on the transformed scale"),
+        "latent_variance": Variable(_SAMPLE, "predictive variance on the transformed scale"),
+    },
+    "validation": {
+        "rmse": Variable((), "root mean square error of the median", "{}"),
+        "coverage": Variable((), "share of runs inside the interval"),
+        "example_true": Variable(("example",), "the simulator's output in a few runs", "{}"),
+        "example_predicted": Variable(("example",), "the emulator's median for those runs", "{}"),
+    },
+    "hazard": {
+        "event_probability": Variable(_EVENT, "probability that one event exceeds the threshold"),
+        "event_probability_error": Variable(_EVENT, "Monte Carlo standard error of event_probability"),
+        "event_probability_lower": Variable(_EVENT, "event_probability, low case"),
+        "event_probability_upper": Variable(_EVENT, "event_probability, high case"),
+        "outside_share": Variable(_EVENT, "share of event_probability due to inputs outside the design"),
+        "probability": Variable(_PERIOD, "probability that the threshold is exceeded in the period"),
+        "probability_error": Variable(_PERIOD, "Monte Carlo standard error of probability"),
+        "probability_lower": Variable(_PERIOD, "probability, low case"),
+        "probability_upper": Variable(_PERIOD, "probability, high case"),
+        "level": Variable(_LEVEL, "quantile of the largest value in the period", "{}"),
+        "level_error": Variable(_LEVEL, "Monte Carlo standard error of level", "{}"),
+    },
+}
+
+RESERVED_DIMS = {"input", *(dim for store in STORES.values() for entry in store.values() for dim in entry.leading)}
+
+
+def check_version(path: str, attributes: dict[str, Any]) -> None:
+    version = attributes.get(VERSION_KEY)
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from a newer ppgasp; this one reads up to version "
+            f"{FORMAT_VERSION}. Upgrade ppgasp, or use another workdir."
+        )

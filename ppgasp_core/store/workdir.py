@@ -1,0 +1,187 @@
+"""A study's folder of results. A stage builds a draft out of sight and publishes it when it is whole.
+
+    .ppgasp/stages/<stage>.json     the record of the published result
+    .ppgasp/drafts/<stage>/<key>/   out/ (the results), done/ (finished parts), work/ (scratch), whole.json
+    .ppgasp/owned.json              the files that we wrote, and so may replace
+"""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from .. import files
+from ..errors import InputError
+from .fields import FieldStore, store_attributes
+from .layout import FORMAT_VERSION, VERSION_KEY, check_version
+from .lock import exclusive
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Draft:
+    path: str
+
+    def out(self, name: str) -> str:
+        return files.join(self.path, "out", name)
+
+    def work(self, name: str) -> str:
+        return files.join(self.path, "work", name)
+
+    def finished(self, step: str) -> set[str]:
+        names = files.children(files.join(self.path, "done", step))
+        return {name.removesuffix(".json") for name in names if name.endswith(".json")}
+
+    def finish(self, step: str, part: object, result: Any) -> None:
+        files.write_json(files.join(self.path, "done", step, f"{part}.json"), result, indent=None)
+
+    def result(self, step: str, part: object) -> Any:
+        return files.read_json(files.join(self.path, "done", step, f"{part}.json"))
+
+    def once(self, step: str, action: Callable[[], object]) -> None:
+        """Do something that an interrupted run may already have done."""
+        if not self.finished(step):
+            action()
+            self.finish(step, 0, None)
+
+
+@dataclass(frozen=True)
+class Workdir:
+    root: str
+
+    def path(self, name: str) -> str:
+        return files.join(self.root, name)
+
+    def private(self, *names: str) -> str:
+        return files.join(self.root, ".ppgasp", *names)
+
+    def lock(self, on_wait: Callable[[], None]) -> AbstractContextManager[None]:
+        return exclusive(self.private("lock"), on_wait)
+
+    def record(self, stage: str) -> Record | None:
+        """The record of a stage whose results are all in place."""
+        record = self._last_record(stage)
+        whole = record and record["published"] and all(files.exists(self.path(name)) for name in record["outputs"])
+        return record if whole else None
+
+    def _last_record(self, stage: str) -> Record | None:
+        record = files.read_json(self.private("stages", f"{stage}.json"))
+        if record is not None:
+            check_version(self.root, record)
+        return record  # type: ignore[no-any-return]
+
+    def verify(self, record: Record, read: bool = False) -> None:
+        for name in record["outputs"]:
+            if name.endswith(".zarr"):
+                FieldStore(self.path(name)).verify(read)
+
+    def draft(self, stage: str, key: str) -> Draft:
+        """The draft with this key, as an interrupted run left it. Other drafts of the stage are dropped."""
+        folder = self.private("drafts", stage)
+        if set(files.children(folder)) - {key[:16]}:
+            self.discard_drafts(stage)
+        return Draft(files.join(folder, key[:16]))
+
+    def has_draft(self, stage: str) -> bool:
+        return bool(files.children(self.private("drafts", stage)))
+
+    def discard_drafts(self, stage: str) -> None:
+        # Moved aside first: a half-deleted draft would still claim to have its finished parts.
+        folder, bin_ = self.private("drafts", stage), self.private("discarded")
+        if files.is_remote(folder):
+            for name in files.children(folder):
+                files.remove(files.join(folder, name, "whole.json"))
+                files.remove(files.join(folder, name, "done"))
+            files.remove(folder)
+        elif os.path.exists(folder):
+            files.remove(bin_)
+            os.rename(folder, bin_)
+            files.remove(bin_)
+
+    def check_ours(self, names: list[str]) -> None:
+        owned = files.read_json(self.private("owned.json")) or []
+        for name in names:
+            path = self.path(name)
+            if not files.exists(path):
+                continue
+            ours = store_attributes(path) is not None if name.endswith(".zarr") else name in owned
+            if not ours:
+                raise InputError(
+                    f"{path} is in the way, and ppgasp did not write it. Move it, or choose another workdir."
+                )
+
+    def claim(self, names: list[str]) -> None:
+        self.check_ours(names)
+        owned = files.read_json(self.private("owned.json")) or []
+        if not set(names) <= set(owned):
+            files.write_json(self.private("owned.json"), sorted({*owned, *names}))
+
+    def publish(self, stage: str, draft: Draft, record: Record) -> Record:
+        outputs = _outputs(draft)
+        for name in outputs:
+            if name.endswith(".zarr"):
+                FieldStore(draft.out(name)).verify()
+        self.claim(outputs)
+        previous = self._last_record(stage) or {"outputs": []}
+        record = record | {VERSION_KEY: FORMAT_VERSION, "outputs": outputs, "published": True}
+        journal = {"record": record, "dropped": sorted(set(previous["outputs"]) - set(outputs))}
+        files.write_json(files.join(draft.path, "whole.json"), journal, indent=None)
+        self._install(stage, draft, journal)
+        return record
+
+    def recover(self) -> None:
+        """Finish any publication that was cut short."""
+        for stage in files.children(self.private("drafts")):
+            for key in files.children(self.private("drafts", stage)):
+                draft = Draft(self.private("drafts", stage, key))
+                if journal := files.read_json(files.join(draft.path, "whole.json")):
+                    self._install(stage, draft, journal)
+
+    def _install(self, stage: str, draft: Draft, journal: dict[str, Any]) -> None:
+        """Safe to repeat from any point."""
+        record, place = journal["record"], self.private("stages", f"{stage}.json")
+        files.write_json(place, record | {"published": False}, indent=None)
+        for name in record["outputs"]:
+            if files.exists(draft.out(name)):
+                replace(draft.out(name), self.path(name), draft.work(f"old-{files.name_of(name)}"))
+        for name in journal["dropped"]:
+            files.remove(self.path(name))
+        files.write_json(place, record, indent=None)
+        self.discard_drafts(stage)
+
+    def adopt(self, stage: str, source: "Workdir", record: Record) -> Record:
+        """Take over another workdir's result without computing it again."""
+        self.discard_drafts(stage)
+        draft = self.draft(stage, record["fingerprint"])
+        for name in record["outputs"]:
+            copy = files.duplicate_tree if name.endswith(".zarr") else files.duplicate
+            copy(source.path(name), draft.out(name))
+        return self.publish(stage, draft, record)
+
+
+def _outputs(draft: Draft) -> list[str]:
+    """Stores count as one output each; other folders are shared with the user, so their files count singly."""
+    names = []
+    for name in files.children(draft.out("")):
+        plain_folder = files.is_folder(draft.out(name)) and not name.endswith(".zarr")
+        names += [f"{name}/{inner}" for inner in files.tree(draft.out(name))] if plain_folder else [name]
+    return [name for name in names if not name.endswith(".partial")]
+
+
+def replace(source: str, target: str, aside: str) -> None:
+    """Put a file or a store in place of another, so that no reader meets a mixture of the two."""
+    if not files.is_remote(target):
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        if os.path.isdir(target):
+            files.remove(aside)
+            os.makedirs(os.path.dirname(aside), exist_ok=True)
+            os.rename(target, aside)
+        os.replace(source, target)
+    elif files.is_folder(source):
+        files.remove(files.join(target, "zarr.json"))
+        files.remove(target)
+        files.duplicate_tree(source, target)
+    else:
+        files.duplicate(source, target)
