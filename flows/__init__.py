@@ -1,0 +1,21 @@
+"""Prefect flows over ppgasp's stages, and the command line."""
+
+from importlib import import_module
+from typing import Any
+
+__all__ = [
+    "fit_flow",
+    "hazard_flow",
+    "ingest_flow",
+    "predict_flow",
+    "report_flow",
+    "study_flow",
+    "validate_flow",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing Prefect takes seconds, and most commands never need it.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(".flows", __name__), name)

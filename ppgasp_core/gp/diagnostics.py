@@ -154,12 +154,22 @@ def scores(sums: Sums, yardstick: Yardstick, run_ids: list[str]) -> dict[str, An
         "thresholds": list(yardstick.thresholds),
         "overlap": overlaps(totals),
         "by_level": [
-            {"above": edges[index], "up_to": edges[index + 1], "count": int(missed + hit), "coverage": hit / (missed + hit)}
+            {
+                "above": edges[index],
+                "up_to": edges[index + 1],
+                "count": int(missed + hit),
+                "coverage": hit / (missed + hit),
+            }
             for index, (missed, hit) in enumerate(sums["by_level"].tolist())
             if missed + hit
         ],
         "by_run": [
-            {"run": run, "rmse": _root(_ratio(row[1], row[0])), "coverage": _ratio(row[2], row[0]), "overlap": overlaps(row)}
+            {
+                "run": run,
+                "rmse": _root(_ratio(row[1], row[0])),
+                "coverage": _ratio(row[2], row[0]),
+                "overlap": overlaps(row),
+            }
             for run, row in zip(run_ids, sums["by_run"], strict=True)
         ],
     }

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ..errors import InputError
 from .arrays import Array
 from .correlation import Parameters
@@ -11,6 +9,7 @@ from .likelihood import Batch, Composite, Likelihood, random_batches
 from .priors import JointlyRobust
 from .sample import CellSample
 from .search import Mode, Posterior, best_mode, climb
+from .settings import ModelSettings
 from .structure import Structure
 from .transforms import Transform
 
@@ -25,13 +24,17 @@ _FINE = 1e-4
 _EXACT = 1e-8
 
 
-def run_batches(structure: Structure) -> list[Array]:
-    """The runs of each term of the likelihood: a single batch for the full one."""
-    settings, runs = structure.settings, len(structure.x)
+def largest_batch(settings: ModelSettings, runs: int) -> int:
     auto = settings.likelihood == "auto"
     if settings.likelihood == "full" or (auto and runs <= _MOST_RUNS_AT_ONCE):
-        return [np.arange(runs)]
-    batches = random_batches(runs, settings.batch_size or (256 if auto else 50), structure.seed)
+        return runs
+    return min(runs, settings.batch_size or (256 if auto else 50))
+
+
+def run_batches(structure: Structure) -> list[Array]:
+    """The runs of each term of the likelihood: a single batch for the full one."""
+    runs = len(structure.x)
+    batches = random_batches(runs, largest_batch(structure.settings, runs), structure.seed)
     terms = structure.trend(structure.x[:1]).shape[1]
     if len(batches[-1]) < terms + 2:
         raise InputError(
@@ -60,9 +63,7 @@ def posterior_of(structure: Structure, likelihood: Likelihood, cells: int, runs:
     return Posterior(likelihood, prior, structure.space, (runs or len(structure.x)) * cells)
 
 
-def sample_posterior(
-    structure: Structure, sample: CellSample, transform: Transform, batches: list[Array]
-) -> Posterior:
+def sample_posterior(structure: Structure, sample: CellSample, transform: Transform, batches: list[Array]) -> Posterior:
     weight = sample.varying / sample.values.shape[1]
     likelihood = batch_likelihood(structure, transform.forward(sample.values), batches, weight)
     return posterior_of(structure, likelihood, sample.varying, sum(map(len, batches)))

@@ -93,7 +93,10 @@ class Cells:
     def summarise(self, mean: Array, scale: Array, level: float, results: dict[str, Array]) -> None:
         """Fill each named array (inputs × all cells) from the latent mean and scale."""
         intervals, transform = self.model.intervals, self.model.transform
-        bounds = {"lower": intervals.multipliers((1 - level) / 2), "upper": intervals.multipliers((1 + level) / 2)}
+        bounds = {
+            "lower": intervals.multipliers((1 - level) / 2),
+            "upper": intervals.multipliers((1 + level) / 2),
+        }
         deviations = intervals.deviations
         for name, out in results.items():
             out[:] = self.constant(name)

@@ -1,6 +1,6 @@
 """The keys of [inputs] and [model], which are also the arguments of `fit`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -20,6 +20,8 @@ class InputSettings(Settings):
 
 
 class ModelSettings(Settings):
+    BY_INPUT: ClassVar = ("ranges",)
+
     transform: Literal["auto", "none", "log1p", "sqrt", "log"] = "auto"
     """The scale on which the output is modelled. `auto` picks by leave-one-out error."""
     kernel: KernelName = "matern_5_2"

@@ -75,6 +75,10 @@ class Structure:
             raise InputError(f"{place}: no value for {listing(absent)}. Give one for every input.")
         return np.array([values[name] for name in self.names])
 
+    def check_names(self) -> None:
+        """Building the parts refuses any setting that names an unknown input."""
+        _ = self.trend, self.space
+
     def check(self, run_ids: list[str] | None = None) -> None:
         runs, terms = self.trend(self.x).shape
         if runs < terms + _SPARE_RUNS:

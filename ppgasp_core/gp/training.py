@@ -51,9 +51,7 @@ def build_solver(structure: Structure, parameters: Parameters) -> Solver:
     return DenseSolver(structure.x, structure.correlation, structure.trend, parameters)
 
 
-def train(
-    structure: Structure, sample: CellSample, maker: Callable[[Transform], Likelihood] | None = None
-) -> Trained:
+def train(structure: Structure, sample: CellSample, maker: Callable[[Transform], Likelihood] | None = None) -> Trained:
     """Fit a model. `maker` builds the likelihood where that is not simply the sample's own."""
     if sample.modelled == 0:
         raise InputError("runs: no cell is left to model. Check the mask and the no-data settings.")
@@ -92,12 +90,19 @@ def _transforms(structure: Structure, sample: CellSample) -> list[Transform]:
         return [Transform("none", False)]
     if lowest > 0:
         return [Transform(name, True) for name in ("none", "sqrt", "log")]
-    typical = float(sample.values[sample.values > 0].mean(dtype=float))
-    return [Transform("sqrt", True), Transform("none", True), Transform("log1p", True, typical)]
+    return [Transform("sqrt", True), Transform("none", True), Transform("log1p", True, _typical_wet(sample))]
+
+
+def _typical_wet(sample: CellSample) -> float:
+    """The mean of the values above zero, for outputs with dry cells; 0 for others."""
+    return float(sample.values[sample.values > 0].mean(dtype=float)) if sample.lowest == 0 and sample.varying else 0.0
 
 
 def _try(
-    structure: Structure, sample: CellSample, transform: Transform, maker: Callable[[Transform], Likelihood] | None
+    structure: Structure,
+    sample: CellSample,
+    transform: Transform,
+    maker: Callable[[Transform], Likelihood] | None,
 ) -> _Candidate:
     started = time.perf_counter()
     mode = estimate(structure, sample, transform, maker)
@@ -169,5 +174,6 @@ def _summary(model: Model, sample: CellSample, notes: list[str]) -> dict[str, An
         "cells": sample.modelled,
         "varying_cells": sample.varying,
         "estimation_cells": sample.varying if every_cell else estimation_cells(structure, sample).values.shape[1],
+        "typical_wet_value": _typical_wet(sample),
         "notes": notes,
     }

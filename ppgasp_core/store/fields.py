@@ -13,7 +13,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .. import __version__, files
 from ..errors import InputError
-from ..geometry import Geometry, Tiling, window_shape
+from ..geometry import Geometry, Tiling, Window, window_shape
 from .layout import FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version
 from .strict import DamagedStore, StrictStore, check_chunk, plain_store
 
@@ -59,17 +59,17 @@ def create_store(
             KIND_KEY: kind,
             VERSION_KEY: FORMAT_VERSION,
             "ppgasp_version": __version__,
-            "field": {"dims": geometry.dims, "shape": geometry.shape, "tile": tiling.tile, "units": geometry.units},
+            "field": {
+                "dims": geometry.dims,
+                "shape": geometry.shape,
+                "tile": tiling.tile,
+                "units": geometry.units,
+            },
             **crs,
         }
     )
-    for name, variable in dataset.variables.items():
-        if variable.dtype.kind == "U":
-            # Fixed-width text has no agreed form in Zarr 3.
-            dataset[name] = (variable.dims, variable.values.astype(object), variable.attrs)
-    encoding = {name: {"compressors": _codecs()} for name in dataset.variables}
+    _write_small(path, dataset, "w")
     store = plain_store(path)
-    dataset.to_zarr(store, mode="w", zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True)  # type: ignore[call-overload]
     for name, dtype in fields.items():
         declared = STORES[kind][name]
         leading = [small.sizes[dim] for dim in declared.leading]
@@ -86,6 +86,23 @@ def create_store(
             dimension_names=(*declared.leading, *geometry.dims),
             attributes=declared.attributes(geometry.units) | crs,
         )
+
+
+def add_variables(path: str, small: xr.Dataset) -> None:
+    """Add small variables to a draft, replacing what an interrupted run left of them."""
+    for name in small.variables:
+        files.remove(files.join(path, str(name)))
+    _write_small(path, small.assign_attrs(store_attributes(path)), "a")
+
+
+def _write_small(path: str, dataset: Any, mode: str) -> None:
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind in "US":
+            # Fixed-width text has no agreed form in Zarr 3.
+            dataset[name] = (variable.dims, variable.values.astype(str).astype(object), variable.attrs)
+    encoding = {name: {"compressors": _codecs()} for name in dataset.variables}
+    options = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
+    dataset.to_zarr(plain_store(path), mode=mode, encoding=encoding, **options)
 
 
 class FieldStore:
@@ -112,7 +129,14 @@ class FieldStore:
 
     def dataset(self, lazy: bool = False) -> xr.Dataset:
         chunks: Any = {} if lazy else None
-        return xr.open_zarr(StrictStore(self.path), consolidated=False, chunks=chunks, zarr_format=3, cache=False)  # type: ignore[no-any-return]
+        return xr.open_zarr(
+            StrictStore(self.path),
+            consolidated=False,
+            chunks=chunks,
+            zarr_format=3,
+            decode_times=False,
+            decode_timedelta=False,
+        )  # type: ignore[no-any-return]
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -142,11 +166,15 @@ class FieldStore:
             block = values.astype(array.dtype, copy=False).reshape(*values.shape[:-1], *window_shape(window))
         array[(*leading, ..., *window)] = block
 
-    def modelled_runs(self, tile: int, rows: slice = slice(None)) -> Any:
-        """The tile's runs, with NaN in the cells that the mask leaves out."""
-        y = self.read("output", tile, rows)
-        if self.attributes.get("masked"):
-            y[:, self.read("mask", tile) == 0] = np.nan
+    def modelled_runs(self, tile: int) -> Any:
+        return self.modelled_window(self.tiling.window(tile), slice(None))
+
+    def modelled_window(self, window: Window, rows: slice) -> Any:
+        """Runs × the window's cells, with NaN in the cells that the mask leaves out."""
+        y = self.array("output")[(rows, *window)]
+        y = y.reshape(len(y), -1)
+        if self.attributes["masked"]:
+            y[:, self.array("mask")[window].ravel() == 0] = np.nan
         return y
 
     def chunk_key(self, name: str, tile: int, *leading: int) -> str:

@@ -65,7 +65,10 @@ STORES: dict[str, dict[str, Variable]] = {
     },
 }
 
-RESERVED_DIMS = {"input", *(dim for store in STORES.values() for entry in store.values() for dim in entry.leading)}
+RESERVED_DIMS = {
+    "input",
+    *(dim for store in STORES.values() for entry in store.values() for dim in entry.leading),
+}
 
 
 def check_version(path: str, attributes: dict[str, Any]) -> None:

@@ -1,8 +1,8 @@
 """A study's folder of results. A stage builds a draft out of sight and publishes it when it is whole.
 
-    .ppgasp/stages/<stage>.json     the record of the published result
-    .ppgasp/drafts/<stage>/<key>/   out/ (the results), done/ (finished parts), work/ (scratch), whole.json
-    .ppgasp/owned.json              the files that we wrote, and so may replace
+.ppgasp/stages/<stage>.json     the record of the published result
+.ppgasp/drafts/<stage>/<key>/   out/ (the results), done/ (finished parts), work/ (scratch), whole.json
+.ppgasp/owned.json              the files that we wrote, and so may replace
 """
 
 import os
@@ -39,6 +39,15 @@ class Draft:
 
     def result(self, step: str, part: object) -> Any:
         return files.read_json(files.join(self.path, "done", step, f"{part}.json"))
+
+    def start(self, layout: str, create: Callable[[], object]) -> None:
+        """Create the draft's stores, unless an interrupted run did so with this same layout."""
+        if self.result("layout", 0) != layout:
+            files.remove(files.join(self.path, "done", "layout"))
+            for step in set(files.children(files.join(self.path, "done"))):
+                files.remove(files.join(self.path, "done", step))
+            create()
+            self.finish("layout", 0, layout)
 
     def once(self, step: str, action: Callable[[], object]) -> None:
         """Do something that an interrupted run may already have done."""
@@ -122,6 +131,9 @@ class Workdir:
         outputs = _outputs(draft)
         for name in outputs:
             if name.endswith(".zarr"):
+                for leftover in files.tree(draft.out(name)):
+                    if leftover.endswith(".partial"):
+                        files.remove(files.join(draft.out(name), leftover))
                 FieldStore(draft.out(name)).verify()
         self.claim(outputs)
         previous = self._last_record(stage) or {"outputs": []}

@@ -1,0 +1,98 @@
+"""The ppgasp command. Each command imports what it needs, so that --help answers at once."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
+
+from ppgasp_core import __version__
+from ppgasp_core.errors import ClusterError, InputError, StudyWarning
+
+STAGE_HELP = {
+    "ingest": "read the runs into runs.zarr",
+    "fit": "estimate the emulator",
+    "validate": "score the emulator",
+    "predict": "predict the fields at the inputs of [predict]",
+    "hazard": "make the hazard maps",
+    "report": "write report.html",
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "study": {"metavar": "STUDY", "help": "a study file, or the manifest.json of an earlier run"},
+    "--workdir": {"metavar": "DIR", "help": "use this in place of the study's workdir"},
+    "--direct": {"action": "store_true", "help": "run without Prefect"},
+    "--force": {"action": "store_true", "help": "also redo the stages that are up to date"},
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="ppgasp", description="Emulate a simulator from its runs, and map the hazard.")
+    top.add_argument("--version", action="version", version=f"ppgasp {__version__}")
+    commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def add(name: str, text: str, *options: str, action: str | None = None) -> Callable[..., Any]:
+        command = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        command.set_defaults(action=action or name)
+        for option in options:
+            command.add_argument(option, **_OPTIONS[option])
+        return command.add_argument
+
+    option = add("demo", "run the bundled Colima study, start to finish", "--direct")
+    option("--out", metavar="DIR", default="ppgasp-demo", help="the folder for the study and its results")
+    option = add("init", "look at a folder of runs and write a commented study.toml")
+    option("path", metavar="PATH", help="the folder")
+    option("--out", metavar="FILE", help="write the study file here, in place of PATH/study.toml")
+    add("check", "check everything cheap; print the sizes, memory and disk needed", "study", "--workdir")
+    add("run", "run every stale stage, as a Prefect flow", "study", "--direct", "--force", "--workdir")
+    for stage, text in STAGE_HELP.items():
+        add(stage, f"{text}, after what that needs", "study", "--force", "--workdir", action="stage")
+    option = add("status", "say what is done, stale or missing", "study", "--workdir")
+    option("--verify", action="store_true", help="also read every chunk and check its checksum")
+    option = add("reproduce", "run a study again from its manifest, and say whether the results are the same")
+    option("manifest", metavar="MANIFEST", help="the manifest.json of the earlier run")
+    option("--out", metavar="DIR", default="reproduced.out", help="the workdir of the new run")
+    option("--data", metavar="DIR", help="where the folder of the design table is now, if it has moved")
+    option = add("serve", "start a Prefect server with its UI, and a deployment for each study")
+    option("studies", metavar="STUDY", nargs="+", help="study files")
+    option("--cron", metavar="EXPR", help='run on a schedule, such as "0 2 * * *" (UTC)')
+    option("--interval", metavar="SECONDS", type=float, help="run this often")
+    option(
+        "--host",
+        default="127.0.0.1",
+        help="the address to serve on; any but loopback needs PREFECT_SERVER_API_AUTH_STRING",
+    )
+    option("--port", type=int, default=4200, help="the port to serve on")
+    return top
+
+
+def _stop(number: int, frame: object) -> None:
+    raise KeyboardInterrupt
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    commands = import_module(".commands", __package__)
+    if threading.current_thread() is threading.main_thread():
+        # A queue's time limit arrives as SIGTERM; workers and their jobs should be closed then too.
+        signal.signal(signal.SIGTERM, _stop)
+    progress = commands.TerminalProgress()
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+        warnings.showwarning = lambda text, kind, *rest, **named: (  # type: ignore[assignment]
+            progress.warn(str(text)) if kind is StudyWarning else usual(text, kind, *rest, **named)
+        )
+        try:
+            return int(getattr(commands, options.action)(options, progress) or 0)
+        except (InputError, ClusterError) as error:
+            print(f"Error: {commands.printable(str(error))}", file=sys.stderr)
+            return 2 if isinstance(error, InputError) else 1
+        except KeyboardInterrupt:
+            print("Stopped. The next run resumes where this one ended.", file=sys.stderr)
+            return 1
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1

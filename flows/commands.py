@@ -1,0 +1,84 @@
+"""What each command does. Results go to stdout, progress to stderr."""
+
+from argparse import Namespace
+
+from ppgasp_core.study.progress import Progress, TerminalProgress, printable
+
+__all__ = ["TerminalProgress", "printable"]
+
+
+def _show(result: object) -> None:
+    print(printable(str(result)))
+
+
+def _run(path: str, workdir: str | None, direct: bool, force: bool, progress: Progress) -> None:
+    if direct:
+        from ppgasp_core.study.runner import run_stages
+        from ppgasp_core.study.study_file import load_study
+
+        _show(run_stages(load_study(path, workdir), progress, None, force))
+    else:
+        from .embedded import run_with_prefect
+
+        _show(run_with_prefect(path, workdir, force, progress))
+
+
+def run(options: Namespace, progress: Progress) -> None:
+    _run(options.study, options.workdir, options.direct, options.force, progress)
+
+
+def demo(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.demo import write_demo
+
+    progress.note("The demo is an illustration on real TITAN2D runs, not a hazard assessment of Colima.")
+    _run(write_demo(options.out), None, options.direct, False, progress)
+
+
+def stage(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.runner import run_stages
+    from ppgasp_core.study.study_file import load_study
+
+    _show(run_stages(load_study(options.study, options.workdir), progress, options.command, options.force))
+
+
+def init(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.scaffold import write_study_file
+
+    path = write_study_file(options.path, options.out)
+    _show(f"Wrote {path}\nRead it, then: ppgasp check {path}")
+
+
+def check(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.preflight import check_study
+    from ppgasp_core.study.session import Session
+    from ppgasp_core.study.study_file import load_study
+
+    lines = check_study(Session(load_study(options.study, options.workdir), progress))
+    _show("\n".join([*lines, "No fault found. The values in the run files are checked when they are ingested."]))
+
+
+def status(options: Namespace, progress: Progress) -> int:
+    from ppgasp_core.study.session import Session
+    from ppgasp_core.study.status import verified_states
+    from ppgasp_core.study.study_file import load_study
+    from ppgasp_core.study.variation import variations
+
+    study = load_study(options.study, options.workdir)
+    states = verified_states(Session(study, progress), options.verify)
+    lines = [f"{name:<12}{state.word:<9}{state.detail}" for name, state in states.items()]
+    _show("\n".join([f"Results in {study.workdir}", *lines, *(f"variation   {path}" for path in variations(study))]))
+    return 2 if any(state.word == "damaged" for state in states.values()) else 0
+
+
+def reproduce(options: Namespace, progress: Progress) -> int:
+    from ppgasp_core.study.reproduction import reproduce_study
+
+    comparison = reproduce_study(options.manifest, options.out, options.data, progress)
+    _show(comparison)
+    return 0 if comparison.same else 1
+
+
+def serve(options: Namespace, progress: Progress) -> None:
+    from .serving import serve_studies
+
+    serve_studies(options.studies, options.cron, options.interval, options.host, options.port, progress)

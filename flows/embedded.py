@@ -1,0 +1,47 @@
+"""Runs the study flow from the command line, on Prefect's embedded server unless an API is configured."""
+
+import logging
+import os
+
+from ppgasp_core.errors import ClusterError
+from ppgasp_core.study.preflight import check_settings
+from ppgasp_core.study.progress import Progress
+from ppgasp_core.study.runner import StudyResult
+from ppgasp_core.study.session import Session
+from ppgasp_core.study.study_file import load_study
+
+
+def run_with_prefect(path: str, workdir: str | None, force: bool, progress: Progress) -> StudyResult:
+    # A slip in the study file should not cost the wait for a server.
+    check_settings(Session(load_study(path, workdir), progress))
+    progress.note("Starting Prefect, which can take half a minute the first time (--direct goes without it)")
+    from .flows import study_flow
+    from .tasks import CALLER, Caller
+
+    _check_api()
+    # The terminal has its own progress; Prefect's log still goes to its server.
+    for name in ("", "prefect", "prefect.flow_runs", "prefect.task_runs"):
+        for handler in logging.getLogger(name).handlers:
+            if isinstance(handler, logging.StreamHandler):
+                handler.setLevel(logging.CRITICAL + 1)
+    caller = Caller(progress, workdir)
+    token = CALLER.set(caller)
+    try:
+        study_flow(os.path.abspath(path), force=force)
+    finally:
+        CALLER.reset(token)
+    assert caller.result is not None
+    return caller.result
+
+
+def _check_api() -> None:
+    from prefect import get_client
+    from prefect.settings import get_current_settings
+
+    if get_current_settings().api.url:
+        with get_client(sync_client=True) as client:
+            if (fault := client.api_healthcheck()) is not None:
+                raise ClusterError(
+                    f"No Prefect server answers at PREFECT_API_URL ({type(fault).__name__}). "
+                    "Start it, unset that variable, or pass --direct."
+                )

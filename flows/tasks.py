@@ -1,0 +1,125 @@
+"""Runs a study's stages as Prefect tasks, with logs, progress, retries and artifacts."""
+
+from . import environment  # noqa: F401, I001 (sets Prefect's defaults before it is imported)
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+from prefect import get_run_logger, task
+from prefect.artifacts import create_progress_artifact, update_progress_artifact
+from prefect.cache_policies import NO_CACHE
+
+from ppgasp_core.errors import InputError
+from ppgasp_core.study.pipeline import ensure, plan
+from ppgasp_core.study.progress import Progress, printable
+from ppgasp_core.study.runner import StudyResult, open_session
+from ppgasp_core.study.session import Session
+from ppgasp_core.study.study_file import load_study
+from ppgasp_core.study.variation import Variation
+
+from .artifacts import publish_artifacts
+
+RETRY_DELAYS = [5.0, 30.0]
+_UPDATE_SECONDS = 2.0
+
+
+@dataclass
+class Caller:
+    """What the command line shares with a flow in its own process. None of it is a flow parameter."""
+
+    progress: Progress = field(default_factory=Progress)
+    workdir: str | None = None
+    result: StudyResult | None = None
+
+
+CALLER: ContextVar[Caller | None] = ContextVar("ppgasp_caller", default=None)
+_SESSION: ContextVar[Session] = ContextVar("ppgasp_session")
+
+
+class PrefectProgress(Progress):
+    """Logs to the current run, and repeats everything on the caller's terminal if there is one."""
+
+    def __init__(self, terminal: Progress | None) -> None:
+        self.terminal = terminal
+
+    def note(self, text: str) -> None:
+        get_run_logger().info("%s", printable(text.strip()))
+        if self.terminal:
+            self.terminal.note(text)
+
+    def warn(self, text: str) -> None:
+        get_run_logger().warning("%s", printable(text))
+        if self.terminal:
+            self.terminal.warn(text)
+
+    @contextmanager
+    def bar(self, label: str, total: int | None) -> Iterator[Callable[[], None]]:
+        get_run_logger().info("%s", label)
+        artifact: Any = create_progress_artifact(0.0, description=label)
+        done, shown = 0, time.monotonic()
+        with (self.terminal or Progress()).bar(label, total) as advance_terminal:
+
+            def advance() -> None:
+                nonlocal done, shown
+                advance_terminal()
+                done += 1
+                if total and time.monotonic() - shown > _UPDATE_SECONDS:
+                    update_progress_artifact(artifact, 100 * done / total)
+                    shown = time.monotonic()
+
+            yield advance
+        update_progress_artifact(artifact, 100.0)
+
+
+def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
+    """A fault in the input would only come again."""
+    return not isinstance(state.data, InputError)
+
+
+def _run_stage(stage: str) -> str:
+    session = _SESSION.get()
+    try:
+        return str(ensure(session, stage)["summary"]["headline"])
+    except InputError:
+        raise
+    except Exception as error:
+        # A retry starts with a new cluster, and resumes at the parts that are left.
+        session.progress.note(f"{stage}: failed: {error}")
+        session.close_pool()
+        raise
+
+
+def run_stages(path: str, target: str | None, force: bool, variation: Variation) -> dict[str, Any]:
+    caller = CALLER.get()
+    study, parent = variation.applied(load_study(path, caller.workdir if caller else None))
+    stages = plan(study, target)
+    # The session owns the cluster. A cancellation arrives as an exception here, and so closes it.
+    with open_session(study, PrefectProgress(caller.progress if caller else None), force, parent) as session:
+        token = _SESSION.set(session)
+        try:
+            for stage in stages:
+                retries: dict[str, Any] = {
+                    "retries": len(RETRY_DELAYS),
+                    "retry_delay_seconds": RETRY_DELAYS,
+                    "retry_condition_fn": _may_pass,
+                }
+                task(
+                    _run_stage,
+                    name=stage,
+                    task_run_name=stage,
+                    cache_policy=NO_CACHE,
+                    persist_result=False,
+                    **retries,
+                )(stage)
+        finally:
+            _SESSION.reset(token)
+        publish_artifacts(session)
+    result = StudyResult.of(session)
+    get_run_logger().info("%s", printable(str(result)))
+    if caller:
+        caller.result = result
+    return {"workdir": result.workdir, "built": result.built}

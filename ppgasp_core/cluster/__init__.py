@@ -1,0 +1,1 @@
+"""Dask: starts or joins a cluster, shares a matrix, maps over tiles."""

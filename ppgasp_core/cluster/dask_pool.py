@@ -1,0 +1,134 @@
+"""A pool on a Dask cluster, which never waits forever."""
+
+import contextlib
+import itertools
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from distributed import Client, Future, KilledWorker, wait
+
+from ..errors import ClusterError
+from .pool import Handle, Item
+from .settings import ClusterSettings
+
+_TASKS_PER_WORKER = 4
+_POLL_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class _Task:
+    """Hides plain arguments from Dask, which would search them for keys and rebuild their containers."""
+
+    function: Callable[..., Any]
+    arguments: dict[int, Any]
+    threads: int
+
+    def __call__(self, *resolved: Any) -> Any:
+        _limit_threads(self.threads, "scipy.linalg" in sys.modules, "zarr" in sys.modules)
+        values, count = iter(resolved), len(self.arguments) + len(resolved)
+        return self.function(*(self.arguments[at] if at in self.arguments else next(values) for at in range(count)))
+
+
+@cache
+def _limit_threads(threads: int, *loaded: bool) -> None:
+    """Runs again when a library with its own threads has been loaded since."""
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(threads)
+    if zarr := sys.modules.get("zarr"):
+        zarr.config.set({"threading.max_workers": threads})
+
+
+class DaskPool:
+    def __init__(self, client: Client, settings: ClusterSettings, no_worker_hint: str) -> None:
+        self.client, self.settings, self.no_worker_hint = client, settings, no_worker_hint
+        self.check_new_workers: Callable[[list[str]], None] = lambda addresses: None
+        self._checked: set[str] = set()
+        self._last_looked = self._last_seen = 0.0
+        self._present = 0
+
+    @property
+    def size(self) -> int:
+        return max(self._present, 1 if self.settings.address else self.settings.worker_count)
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        self._look_at_workers()
+        plain = {at: value for at, value in enumerate(arguments) if not isinstance(value, Future)}
+        futures = [value for value in arguments if isinstance(value, Future)]
+        key = f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+        return self.client.submit(_Task(function, plain, self.settings.threads), *futures, key=key)
+
+    def broadcast(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        # Scattered data would be lost for good with its worker; a task's result can be computed again.
+        future = self.submit(function, *arguments)
+        self._wait([future], "ALL_COMPLETED")
+        if future.status == "error":
+            self._result(future)
+        # Copying now only saves time: a worker without a copy fetches one when it needs it.
+        with contextlib.suppress(Exception):
+            self.client.sync(self.client.replicate, future, asynchronous=True, callback_timeout=60)
+        return future
+
+    def gather(self, handles: list[Handle]) -> list[Any]:
+        self._wait(handles, "ALL_COMPLETED")
+        return [self._result(future) for future in handles]
+
+    def map(self, function: Callable[..., Any], items: Iterable[Item], *shared: Any) -> Iterator[tuple[Item, Any]]:
+        waiting = iter(items)
+        running: dict[Future, Item] = {}
+        try:
+            while True:
+                for item in itertools.islice(waiting, max(0, _TASKS_PER_WORKER * self.size - len(running))):
+                    running[self.submit(function, item, *shared)] = item
+                if not running:
+                    return
+                for future in self._wait(list(running), "FIRST_COMPLETED"):
+                    yield running.pop(future), self._result(future)
+        finally:
+            if running and self.client.status == "running":
+                self.client.cancel(list(running))
+
+    def _result(self, future: Future) -> Any:
+        while True:
+            try:
+                return future.result(timeout=10 * _POLL_SECONDS)
+            except TimeoutError:
+                if future.status == "error":
+                    raise
+                # Its worker died before the result was fetched, so it is being computed again.
+                self._wait([future], "ALL_COMPLETED")
+            except KilledWorker as error:
+                raise ClusterError(
+                    f"Workers kept dying while running {str(error.task).rpartition('-')[0]}, most often for lack "
+                    "of memory. Raise cluster.memory; `ppgasp check` prints the need."
+                ) from error
+
+    def _wait(self, futures: list[Future], until: str) -> set[Future]:
+        self._last_seen = time.monotonic()
+        while True:
+            with contextlib.suppress(TimeoutError), self.client.as_current():
+                return set(wait(futures, timeout=_POLL_SECONDS, return_when=until).done)
+            self._look_at_workers()
+            if time.monotonic() - self._last_seen > self.settings.wait_seconds:
+                raise ClusterError(
+                    f"No worker has been running for {self.settings.wait_seconds:g} s. {self.no_worker_hint} "
+                    "To wait longer, raise cluster.wait_seconds."
+                )
+
+    def _look_at_workers(self) -> None:
+        if time.monotonic() - self._last_looked < _POLL_SECONDS:
+            return
+        if self.client.status != "running":
+            raise ClusterError("The connection to the Dask scheduler was lost. Check the scheduler and run again.")
+        addresses = set(self.client.nthreads())
+        self._present, self._last_looked = len(addresses), time.monotonic()
+        if addresses:
+            self._last_seen = self._last_looked
+        if new := sorted(addresses - self._checked):
+            self.check_new_workers(new)
+            self._checked.update(new)

@@ -1,0 +1,41 @@
+"""What a stage needs of its workers, and the pool that has none."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+Item = TypeVar("Item")
+Handle = Any
+"""A result that stays on the workers. Passed as an argument, it arrives as its value."""
+
+
+class Pool(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        """Compute on one worker, and again if that worker is lost."""
+
+    def broadcast(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        """Compute once and copy to every worker, those that join later included."""
+
+    def gather(self, handles: list[Handle]) -> list[Any]: ...
+
+    def map(self, function: Callable[..., Any], items: Iterable[Item], *shared: Any) -> Iterator[tuple[Item, Any]]:
+        """Yield (item, function(item, *shared)) as each ends, with few tasks in flight at a time."""
+
+
+@dataclass(frozen=True)
+class InlinePool:
+    size = 1
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+        return function(*arguments)
+
+    broadcast = submit
+
+    def gather(self, handles: list[Handle]) -> list[Any]:
+        return handles
+
+    def map(self, function: Callable[..., Any], items: Iterable[Item], *shared: Any) -> Iterator[tuple[Item, Any]]:
+        return ((item, function(item, *shared)) for item in items)

@@ -1,0 +1,1 @@
+"""Readers of simulator output and tables, and writers of maps. Knows no statistics."""

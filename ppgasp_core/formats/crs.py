@@ -1,0 +1,43 @@
+"""Coordinate reference systems, by GDAL."""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+from ..errors import InputError
+
+
+@lru_cache
+def parse_crs(text: str) -> Any:
+    import rasterio
+    from rasterio.crs import CRS
+
+    text = text.strip()
+    try:
+        with rasterio.Env():
+            # GDAL would also take a file name or a web address here, and open it.
+            if re.fullmatch(r"[A-Za-z]+:\w+", text):
+                return CRS.from_string(text)
+            return CRS.from_proj4(text) if text.startswith("+") else CRS.from_wkt(text)
+    except ValueError:
+        raise InputError(
+            f'{text[:60]!r} is not a known coordinate reference system. Give one such as "EPSG:32613"'
+        ) from None
+
+
+@lru_cache
+def crs_name(text: str) -> str:
+    """The authority's code where there is one, else WKT."""
+    crs = parse_crs(text)
+    code = crs.to_authority(confidence_threshold=90)
+    return ":".join(code) if code else str(crs.to_wkt())
+
+
+def same_crs(one: str, other: str) -> bool:
+    return one == other or crs_name(one) == crs_name(other) or parse_crs(one) == parse_crs(other)
+
+
+def reproject_points(source: str, target: str, x: Any, y: Any) -> tuple[list[float], list[float]]:
+    from rasterio.warp import transform
+
+    return transform(parse_crs(source), parse_crs(target), x, y)  # type: ignore[no-any-return]

@@ -1,0 +1,136 @@
+"""The one thing that every reader gives: a lazily read array that knows where its cells are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import Geometry, Window, whole, window_shape
+
+MOST_CELLS = 20_000_000_000
+"""Cells in a run: twenty times the largest simulators known to us."""
+_REDUCED_AT_ONCE = 1 << 23
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the study says about a file's content."""
+
+    variable: str | None = None
+    stacked: bool = False
+    """The file holds many runs."""
+    id_column: str = "run"
+    columns: tuple[str, ...] = ()
+    not_columns: tuple[str, ...] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class Field:
+    geometry: Geometry
+    dtype: Any
+    read: Callable[[Window], Any]
+    """The values in a window, with NaN for declared no-data."""
+    windowed: bool = True
+    """Reading a window costs far less than reading everything."""
+    named: bool = True
+    """The names of the dimensions come from the file."""
+    quantity: str | None = None
+    """What the file says it holds, where one file name may stand for several things."""
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, values: Any, geometry: Geometry | None = None, **details: Any) -> "Field":
+        """A field that is already in memory."""
+        named = geometry is not None
+        geometry = geometry or Geometry.unnamed(values.shape)
+        return cls(geometry, float_type(values.dtype), values.__getitem__, False, named, **details)
+
+    def values(self) -> Any:
+        return self.read(whole(self.geometry.shape))
+
+    def select(self, dim: str, index: int) -> "Field":
+        axis = self.geometry.dims.index(dim)
+
+        def read(window: Window) -> Any:
+            return self.read((*window[:axis], slice(index, index + 1), *window[axis:])).squeeze(axis)
+
+        return replace(self, geometry=self.geometry.without(dim), read=read)
+
+    def reduce(self, dim: str, how: str) -> "Field":
+        """Reduce over a dimension, a few steps at a time. No-data anywhere along it gives no-data."""
+        axis, length = self.geometry.dims.index(dim), self.geometry.sizes[dim]
+        if how == "last":
+            return self.select(dim, length - 1)
+        combine = {"max": np.maximum, "min": np.minimum, "sum": np.add, "mean": np.add}[how]
+
+        def read(window: Window) -> Any:
+            step, total = max(1, _REDUCED_AT_ONCE // prod(window_shape(window))), None
+            for start in range(0, length, step):
+                steps = self.read((*window[:axis], slice(start, min(start + step, length)), *window[axis:]))
+                part = combine.reduce(steps, axis=axis, dtype=float)
+                total = part if total is None else combine(total, part)
+            return np.asarray(total) / (length if how == "mean" else 1)
+
+        return replace(self, geometry=self.geometry.without(dim), read=read)
+
+    def flip(self, dim: str) -> "Field":
+        axis, length = self.geometry.dims.index(dim), self.geometry.sizes[dim]
+        coords = {
+            name: coord.isel({dim: slice(None, None, -1)}, missing_dims="ignore")
+            for name, coord in self.geometry.coords.items()
+        }
+
+        def read(window: Window) -> Any:
+            mirrored = slice(length - window[axis].stop, length - window[axis].start)
+            return np.flip(self.read((*window[:axis], mirrored, *window[axis + 1 :])), axis)
+
+        return replace(self, geometry=replace(self.geometry, coords=coords), read=read)
+
+    def transpose(self, dims: tuple[str, ...]) -> "Field":
+        order = [self.geometry.dims.index(dim) for dim in dims]
+        geometry = replace(self.geometry, dims=dims, shape=tuple(self.geometry.sizes[dim] for dim in dims))
+
+        def read(window: Window) -> Any:
+            return self.read(tuple(window[dims.index(dim)] for dim in self.geometry.dims)).transpose(order)
+
+        return replace(self, geometry=geometry, read=read)
+
+    def mapped(self, change: Callable[[Any], Any]) -> "Field":
+        return replace(self, read=lambda window: change(self.read(window)))
+
+
+def float_type(dtype: Any) -> Any:
+    """The smallest float that holds the type's values."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "biuf":
+        raise InputError(f"it holds values of type {dtype}, not numbers. Save the output as floats")
+    return np.dtype("float32") if np.can_cast(dtype, "float32") else np.dtype("float64")
+
+
+def check_size(shape: tuple[int, ...], most: int = MOST_CELLS, cure: str = "Check the file's header") -> None:
+    cells = prod(shape)
+    if cells > most:
+        raise InputError(f"it claims {cells:,} cells, and the limit is {most:,}. {cure}")
+    if min(shape, default=1) < 1:
+        raise InputError(f"it claims the shape {shape}, which holds no cell. Check the file's header")
+
+
+ZERO_NODATA_NOTE = "The files declare 0 as no-data; those cells were read as real zeros."
+
+
+def blank(values: Any, nodata: float | None) -> Any:
+    """Floats with NaN for the no-data value. Dry cells are data, so a no-data value of 0 blanks nothing."""
+    values = np.asarray(values, dtype=float_type(values.dtype))
+    if not nodata or np.isnan(nodata):
+        return values
+    with np.errstate(over="ignore"):
+        marker = values.dtype.type(nodata)
+    # Headers often print the largest floats with too few digits to match exactly.
+    hit = np.isclose(values, marker, rtol=1e-5, atol=0) if abs(nodata) > 1e9 else values == marker
+    return np.where(hit, np.nan, values).astype(values.dtype, copy=False)

@@ -1,0 +1,101 @@
+"""Writes maps for GIS programs: GeoTIFF, and contours as GeoJSON."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .. import files
+from ..geometry import Geometry, Window
+from .align import affine
+from .crs import parse_crs, reproject_points
+from .field import Field
+from .geotiff import GDAL_CACHE_BYTES
+
+_CELLS_AT_ONCE = 1 << 22
+LON_LAT = "OGC:CRS84"
+
+
+def north_up(field: Field) -> Field:
+    """Rows from the north and columns from the west, after any other dimensions."""
+    assert field.geometry.map_dims is not None
+    north, east = field.geometry.map_dims
+    field = field.transpose((*(dim for dim in field.geometry.dims if dim not in (north, east)), north, east))
+    for dim, descending in ((north, True), (east, False)):
+        axis = field.geometry.axis(dim)
+        if (axis[0] > axis[-1]) != descending:
+            field = field.flip(dim)
+    return field
+
+
+def write_geotiff(path: str, geometry: Geometry, read: Callable[[Window], Any], title: str, units: str | None) -> None:
+    """Streams the map to the file. Further dimensions, such as time, become bands."""
+    import rasterio
+
+    field = north_up(Field(geometry, np.float32, read))
+    *others, height, width = field.geometry.shape
+    profile = {
+        "driver": "GTiff",
+        "dtype": "float32",
+        "width": width,
+        "height": height,
+        "count": int(np.prod(others)),
+        "crs": parse_crs(geometry.crs) if geometry.crs else None,
+        "transform": affine(field.geometry),
+        "nodata": np.nan,
+        "compress": "deflate",
+        "zlevel": 1,
+        "interleave": "band",
+        "bigtiff": "if_safer",
+    }
+    step = max(1, _CELLS_AT_ONCE // width)
+    environment = rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES, GDAL_PAM_ENABLED=False)
+    with files.produced(path) as partial, environment:
+        with rasterio.open(partial, "w", **profile) as target:
+            for band, place in enumerate(np.ndindex(*others), 1):
+                labels = [
+                    f"{dim} {_label(field.geometry, dim, at)}"
+                    for dim, at in zip(field.geometry.dims, place, strict=False)
+                ]
+                target.set_band_description(band, ", ".join([title, *labels]))
+                target.set_band_unit(band, units or "")
+                for top in range(0, height, step):
+                    rows = slice(top, min(top + step, height))
+                    values = field.read((*(slice(at, at + 1) for at in place), rows, slice(0, width)))
+                    target.write(
+                        values.reshape(-1, width).astype("float32"),
+                        band,
+                        window=((top, rows.stop), (0, width)),
+                    )
+        # GDAL only logs a failure to write its last blocks, as on a full disk.
+        with rasterio.open(partial) as written:
+            written.read(written.count, window=((height - 1, height), (0, width)))
+
+
+def _label(geometry: Geometry, dim: str, at: int) -> object:
+    return geometry.coords[dim].values[at] if dim in geometry.coords else at
+
+
+def contour_polygons(y: Any, x: Any, values: Any, level: float, crs: str) -> list[list[Any]]:
+    """The areas at or above a level, as the coordinates of a GeoJSON MultiPolygon."""
+    from contourpy import contour_generator
+
+    # A rim at the outer edges, so that areas reach the map's border and not only its outer cell centres.
+    y, x = (np.concatenate([[1.5 * axis[0] - axis[1] / 2], axis, [1.5 * axis[-1] - axis[-2] / 2]]) for axis in (y, x))
+    values = np.ma.masked_invalid(np.pad(values.astype(float), 1, mode="edge"))
+    filled: Any = contour_generator(x, y, values, fill_type="OuterOffset").filled(np.nextafter(level, 0), 2.0)
+    polygons = []
+    for points, offsets in zip(*filled, strict=True):
+        lon_lat = np.column_stack(reproject_points(crs, LON_LAT, points[:, 0], points[:, 1])).round(7)
+        rings = [lon_lat[start:stop] for start, stop in pairwise(offsets)]
+        # RFC 7946: the outer ring runs anticlockwise, holes clockwise.
+        polygons.append(
+            [(ring if (_area(ring) > 0) == (at == 0) else ring[::-1]).tolist() for at, ring in enumerate(rings)]
+        )
+    return polygons
+
+
+def _area(ring: Any) -> float:
+    x, y = (ring - ring[0]).T
+    return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2

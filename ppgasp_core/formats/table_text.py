@@ -1,0 +1,179 @@
+"""Finds the table in a text file or a spreadsheet: its delimiter, header row and decimal mark."""
+
+import csv
+import io
+import re
+from collections import Counter
+
+import numpy as np
+
+from ..errors import InputError, import_extra, listing, nearest
+from .field import Request
+from .numbers import MISSING_WORDS, decimal_evidence, is_number, parse_number
+from .table import Table, cell_text
+from .text import read_text
+
+Row = tuple[int, list[str]]
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_SNIFFED_CHARACTERS = 200_000
+
+
+def text_table(path: str, request: Request) -> Table:
+    text, guessed = read_text(path, request.encoding)
+    if "\0" in text:
+        raise InputError("it is not a text table. Save it as CSV or xlsx")
+    if declared := re.match(r'"?sep=(.)"?[ ,;\t]*(?=\n)', text):
+        text = text[declared.end() :]
+    delimiter = declared[1] if declared else _sniff(text)
+    lines = text.split("\n")
+    table = _table(path, _split(text, delimiter), request.decimal, delimiter, lines)
+    unsure = [name for name in table.names if not name.isascii()]
+    if not (guessed and unsure):
+        return table
+    note = (
+        f"{path} is not UTF-8, so its column names were read as Windows-1252: {listing(unsure)}. "
+        "If they look wrong, set `encoding`."
+    )
+    return Table(path, table.names, table.rows, table.lines, table.decimal, table.has_header, (note,))
+
+
+def excel_table(path: str, request: Request) -> Table:
+    openpyxl = import_extra("openpyxl", "excel", "Reading xlsx")
+    with open(path, "rb") as stream:
+        sheets = {}
+        for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
+            # Some programs write a wrong size, which would hide rows.
+            sheet.reset_dimensions()
+            rows = [(line, list(map(cell_text, row))) for line, row in enumerate(sheet.values, 1)]
+            width = max((len(cells) for _, cells in rows), default=0)
+            sheets[sheet.title] = [(line, cells + [""] * (width - len(cells))) for line, cells in rows if any(cells)]
+    if request.sheet and request.sheet not in sheets:
+        raise InputError(f"it has no sheet {request.sheet!r}. {nearest(request.sheet, sheets)}")
+    filled = [name for name, rows in sheets.items() if any(_holds_numbers(cells) for _, cells in rows)]
+    if len(filled) > 1 and not request.sheet:
+        raise InputError(f'several sheets hold numbers ({listing(filled)}). Name one: sheet = "{filled[0]}"')
+    return _table(path, sheets[request.sheet or (filled or list(sheets))[0]], request.decimal, "", [])
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} cannot be split into columns ({error}). Check its quotes") from None
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _sniff(text: str) -> str:
+    """The delimiter under which most cells are numbers and the header has a name for each."""
+    head = text[:_SNIFFED_CHARACTERS]
+
+    def merit(delimiter: str) -> tuple[float, bool]:
+        try:
+            rows = _split(head, delimiter)[:100]
+        except InputError:
+            return 0.0, False
+        data = [cells for _, cells in rows if _holds_numbers(cells)]
+        if not data:
+            return 0.0, False
+        words = [cell for cells in data for cell in cells if cell]
+        width = Counter(map(len, data)).most_common(1)[0][0]
+        names = [cells for _, cells in rows if not _holds_numbers(cells)]
+        headed = not names or any(len(cells) == width for cells in names)
+        share = sum(map(is_number, words)) / len(words) * len(data) / len(rows)
+        return round(share - 0.1 * (not headed), 6), width > 1
+
+    return max(_DELIMITERS, key=merit)
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    return any(map(is_number, cells))
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, lines: list[str]) -> Table:
+    header, data = _find_header(rows, lines)
+    width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
+    names = header if header is not None else [str(number) for number in range(1, width + 1)]
+    quoted = bool(lines) and lines[data[0][0] - 1].startswith('"')
+    trailing = not any(cells[-1] for _, cells in data)
+    if len(names) == width - 1 and not trailing and (delimiter != "," or quoted):
+        # R's write.table gives its row names no heading.
+        names = ["", *names]
+    while len(names) > 1 and not names[-1]:
+        names = names[:-1]
+    data = [(line, cells) for line, cells in data if cells != header]
+    for line, cells in data:
+        if len(cells) < len(names) or any(cells[len(names) :]):
+            raise InputError(
+                f"line {line} has {len(cells)} values, but there are {len(names)} columns. "
+                "Look for a lost value, a stray delimiter or a cut-off file"
+            )
+    used = [at for at, name in enumerate(names) if name or any(cells[at] for _, cells in data)]
+    body = [[cells[at] for at in used] for _, cells in data]
+    mark = decimal or _decimal_mark(body, delimiter)
+    table = Table(path, [names[at] for at in used], body, [line for line, _ in data], mark, header is not None)
+    return table.without_row_numbers()
+
+
+def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, list[Row]]:
+    """Skip title and comment rows. The header is None if the table starts with data."""
+    comments = [row for row in rows if row[1][0].startswith("#") and row[1][0].lower() not in MISSING_WORDS]
+    plain = [row for row in rows if row not in comments] if comments else rows
+    widths = Counter(_filled(cells) for _, cells in plain if _holds_numbers(cells))
+    if not widths:
+        raise InputError("it holds no rows of numbers. A table needs a row of names and then a row for each run")
+    width = max(widths, key=lambda filled: (widths[filled], filled))
+    first = next(at for at, (_, cells) in enumerate(plain) if _filled(cells) >= width and _mostly_numbers(cells, plain))
+    above = [at for at in range(first) if not _holds_numbers(plain[at][1]) or _filled(plain[at][1]) >= width]
+    if above:
+        most = max(_filled(plain[at][1]) for at in above)
+        fullest = [at for at in above if _filled(plain[at][1]) == most]
+        at = next((at for at in fullest if not _holds_numbers(plain[at][1])), fullest[0]) if most > 1 else fullest[-1]
+        if most >= width - 1:
+            return plain[at][1], plain[at + 1 :]
+    for _, cells in reversed([row for row in comments if row[0] < plain[first][0]]):
+        names = [cells[0].lstrip("# "), *cells[1:]]
+        names = names if names[0] else names[1:]
+        if len(names) == len(plain[first][1]):
+            return names, plain
+    line, cells = plain[first]
+    if len(plain) > first + 1 and _numeric_names(cells, lines[line - 1 : line + 1]):
+        return cells, plain[first + 1 :]
+    return None, [row for row in plain if _holds_numbers(row[1]) or row[0] > line]
+
+
+def _mostly_numbers(cells: list[str], rows: list[Row]) -> bool:
+    """Whether a row has numbers wherever the last full row does."""
+    model = next(other for _, other in reversed(rows) if _holds_numbers(other))
+    pairs = zip(cells, model, strict=False)
+    return _holds_numbers(cells) and all(
+        is_number(cell) or cell.lower() in MISSING_WORDS for cell, other in pairs if is_number(other)
+    )
+
+
+def _numeric_names(cells: list[str], raw: list[str]) -> bool:
+    """Whether a first row of numbers names the columns, as years do: quoted unlike the next, or evenly spaced."""
+    if len(raw) == 2 and raw[0].rstrip().endswith('"') and not raw[1].rstrip().endswith('"'):
+        return True
+    values = [parse_number(cell, ".") for cell in cells if cell]
+    if len(values) < 4 or None in values:
+        return False
+    steps = np.diff(np.array(values, dtype=float))
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+def _decimal_mark(rows: list[list[str]], delimiter: str) -> str:
+    seen = decimal_evidence(cell for row in rows for cell in row)
+    cure = 'Write all numbers one way without separators for thousands, or set decimal = "." or ","'
+    if "." in seen and "," in seen:
+        raise InputError(f"it mixes decimal points ({seen['.']}) and decimal commas ({seen[',']}). {cure}")
+    comma = "," in seen or ("?," in seen and delimiter == ";" and "." not in seen)
+    if unsure := seen.get("?." if comma else "?,"):
+        raise InputError(f"{unsure} could be a decimal number or one in the thousands. {cure}")
+    return "," if comma else "."

@@ -1,0 +1,1 @@
+"""From input distributions to exceedance probabilities: arrays in, arrays out."""

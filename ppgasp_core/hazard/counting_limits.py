@@ -1,0 +1,5 @@
+"""Sizes that bound the hazard stage's memory. Apart from the loops, so that reading them compiles nothing."""
+
+BINS = 512
+"""Of each cell's histogram, from which the levels are read."""
+CELLS_AT_ONCE = 8192

@@ -1,0 +1,215 @@
+"""The keys of [hazard]."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
+
+from ..settings import NonNegative, Number, Positive, Probability, Settings
+
+Angle = Annotated[float, Field(ge=0, le=90)]
+MOST_SAMPLES = 100_000_000
+
+
+class _Bounded(Settings):
+    @model_validator(mode="after")
+    def _low_below_high(self) -> "_Bounded":
+        low, high = getattr(self, "low", None), getattr(self, "high", None)
+        if low is not None and high is not None and low >= high:
+            raise ValueError(f"low ({low:g}) must be below high ({high:g})")
+        return self
+
+
+class FixedSettings(Settings):
+    distribution: Literal["fixed"]
+    value: Number
+    """The input's value in every event. A bare number in place of the table means the same."""
+
+
+class ParetoSettings(_Bounded):
+    distribution: Literal["log10_pareto"]
+    shape: Literal["catalogue"] | Positive
+    """The shape of the Pareto distribution of 10^input, or learn it from `[hazard.catalogue]`."""
+    low: Number
+    """The smallest value of the input."""
+    high: Number | None = None
+    """The largest value of the input."""
+
+
+class VonMisesSettings(Settings):
+    distribution: Literal["von_mises"]
+    mean: Number
+    """The likeliest direction, in the input's units. The input must have a period."""
+    concentration: NonNegative
+    """κ: 0 is uniform, and a large one has a standard deviation of 1/√κ radians."""
+
+
+class FrictionSettings(Settings):
+    distribution: Literal["friction_law"]
+    given: str
+    """The input that holds log10 of the volume."""
+    intercept: Number | None = None
+    """With `slope` and `sd`: log10 tan δ = intercept + slope × given + N(0, sd²), δ in degrees."""
+    slope: Number | None = None
+    """See `intercept`."""
+    sd: NonNegative | None = None
+    """See `intercept`."""
+    file: str | None = None
+    """A table of observed flows to learn the law from, in place of those three."""
+    volume_column: str = "volume"
+    """The table's column of volumes, not their logarithms."""
+    friction_column: str = "friction"
+    """The table's column of friction angles in degrees."""
+    volcano_column: str = "volcano"
+    """The table's column of volcano names."""
+    volcano: str | None = None
+    """The volcano of this study, if the table has several."""
+    pooling: Literal["none", "slopes", "slopes_and_intercepts"] = "none"
+    """What the volcanoes share in a hierarchical model."""
+    clip: tuple[Angle, Angle] | None = None
+    """Angles beyond these limits are moved to them."""
+    floor: Angle | None = None
+    """Angles below this are raised to it."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "FrictionSettings":
+        stated = [value is not None for value in (self.intercept, self.slope, self.sd)]
+        if any(stated) if self.file else not all(stated):
+            raise ValueError("give either intercept, slope and sd, or a file to learn them from")
+        if self.pooling != "none" and not (self.file and self.volcano):
+            raise ValueError("pooling needs a file and the name of this study's volcano")
+        if self.clip and max(self.clip[0], self.floor or 0) > self.clip[1]:
+            raise ValueError("clip is [lowest, highest], and floor cannot be above it")
+        return self
+
+
+class TableSettings(Settings):
+    distribution: Literal["table"]
+    file: str
+    """A table of samples. Inputs that name the same file are drawn together, a row at a time."""
+    column: str | None = None
+    """This input's column; by default its own name."""
+    weights: str | None = None
+    """A column of weights."""
+
+
+class ScipySettings(_Bounded):
+    model_config = ConfigDict(extra="allow")
+
+    distribution: str
+    """`uniform`, or any name in scipy.stats, with its shape parameters, `loc` and `scale` as further keys."""
+    low: Number | None = None
+    """Truncate below this."""
+    high: Number | None = None
+    """Truncate above this."""
+    tail: Literal["upper", "lower", "none"] | None = None
+    """The tail that drives the hazard, to be sampled more densely. By default `upper` for power laws."""
+
+
+OWN_DISTRIBUTIONS = ("fixed", "log10_pareto", "von_mises", "friction_law", "table")
+
+
+def _kind(given: Any) -> str:
+    name = given.get("distribution") if isinstance(given, dict) else getattr(given, "distribution", None)
+    return f"<{name}>" if name in OWN_DISTRIBUTIONS else "<scipy>"
+
+
+DistributionSettings = Annotated[
+    Annotated[FixedSettings, Tag("<fixed>")]
+    | Annotated[ParetoSettings, Tag("<log10_pareto>")]
+    | Annotated[VonMisesSettings, Tag("<von_mises>")]
+    | Annotated[FrictionSettings, Tag("<friction_law>")]
+    | Annotated[TableSettings, Tag("<table>")]
+    | Annotated[ScipySettings, Tag("<scipy>")],
+    Discriminator(_kind),
+]
+
+
+class CatalogueSettings(Settings):
+    file: str
+    """A table with a row for each observed event."""
+    years: Positive
+    """How long the catalogue is complete for."""
+    volume_column: str = "volume"
+    """The column of volumes, not their logarithms. Only events above the `log10_pareto`'s `low` count."""
+
+
+class PlaceSettings(Settings):
+    x: Number | None = None
+    """Easting, in the runs' coordinates."""
+    y: Number | None = None
+    """Northing, in the runs' coordinates."""
+    lon: Annotated[float, Field(ge=-180, le=360)] | None = None
+    """Longitude, in place of `x`."""
+    lat: Annotated[float, Field(ge=-90, le=90)] | None = None
+    """Latitude, in place of `y`."""
+    at: dict[str, str | float] = {}
+    """A label for each other dimension, such as `{ time = 60 }`; a position from 0 where it has no labels."""
+
+    @model_validator(mode="after")
+    def _one_pair(self) -> "PlaceSettings":
+        given = {name for name in ("x", "y", "lon", "lat") if getattr(self, name) is not None}
+        if given not in ({"x", "y"}, {"lon", "lat"}, set()):
+            raise ValueError("give x and y, or lon and lat")
+        return self
+
+
+class HazardSettings(Settings):
+    rate: Literal["catalogue"] | Positive
+    """Events a year of the kind that the distributions describe, or learn it from `[hazard.catalogue]`."""
+    years: Annotated[list[Positive], Field(min_length=1, max_length=100)]
+    """The periods."""
+    thresholds: Annotated[list[Number], Field(min_length=1, max_length=100)]
+    """Output values whose exceedance is mapped."""
+    levels: Annotated[list[Probability], Field(max_length=100)] = []
+    """Quantiles of the largest value in each period."""
+    inputs: dict[str, DistributionSettings]
+    """A distribution for every input."""
+    samples: Annotated[int, Field(ge=16, le=MOST_SAMPLES)] = 8192
+    """Events to simulate, in 8 independent replicates."""
+    sampling: Literal["sobol", "plain"] = "sobol"
+    """Weighted scrambled Sobol points, or plain random draws."""
+    uncertainty: bool = True
+    """Also make the low and high maps, which doubles the cost."""
+    interval: Probability = 0.95
+    """The level of the intervals behind the low and high maps."""
+    outside: Literal["extrapolate", "clip", "refuse"] = "extrapolate"
+    """What happens to events beyond the range of the runs."""
+    outside_tolerance: Annotated[float, Field(ge=0, lt=1)] = 0
+    """The probability outside the design that `refuse` lets pass."""
+    contours: list[Probability] = [0.05, 0.1, 0.5, 0.9]
+    """The probabilities that are outlined."""
+    catalogue: CatalogueSettings | None = None
+    """Observed events."""
+    sites: dict[str, PlaceSettings] = {}
+    """Named places that get a hazard curve."""
+    regions: dict[str, str] = {}
+    """Named areas, each a GeoJSON file or a mask, that get the probability of being hit anywhere."""
+
+    @field_validator("years", "thresholds", "levels", "contours", mode="before")
+    @classmethod
+    def _one_or_many(cls, given: Any) -> Any:
+        return [given] if isinstance(given, int | float) else given
+
+    @field_validator("years", "thresholds", "levels", "contours")
+    @classmethod
+    def _distinct(cls, values: list[float]) -> list[float]:
+        if len(set(values)) < len(values):
+            raise ValueError("a value is listed twice; remove one")
+        return values
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _numbers_are_fixed(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {
+            name: {"distribution": "fixed", "value": value} if isinstance(value, int | float) else value
+            for name, value in given.items()
+        }
+
+    @model_validator(mode="after")
+    def _catalogue_is_there(self) -> "HazardSettings":
+        asked = [self.rate, *(getattr(entry, "shape", None) for entry in self.inputs.values())]
+        if ("catalogue" in asked) != (self.catalogue is not None):
+            raise ValueError('[hazard.catalogue] goes together with rate = "catalogue" or shape = "catalogue"')
+        return self

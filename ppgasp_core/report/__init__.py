@@ -1,0 +1,1 @@
+"""Figures and the HTML page, from results that are already small."""

@@ -1,0 +1,277 @@
+"""Draws a field in the way that suits it: a map, a mesh, a series or bars."""
+
+import base64
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.colors import BoundaryNorm, LightSource, ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from ..geometry import Geometry
+
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#9aa5b1"
+_MOST_BARS = 40
+_MOST_POINTS = 30_000
+_HALO = [withStroke(linewidth=2.5, foreground="white")]
+_STYLE: Any = {
+    # Names from the user are text, whatever dollar signs they hold.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 8),
+    "legend.frameon": False,
+}
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """Elevations with rows from the north, and their (west, east, south, north) edges."""
+
+    elevation: Any
+    extent: tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Colours:
+    cmap: Any
+    norm: Any
+    label: str
+    faint_below: float | None = None
+    """Lower values are left clear, so that the terrain shows."""
+    ticks: Any = None
+    tick_format: str | None = None
+
+    @classmethod
+    def classes(cls, edges: Any, name: str, label: str, tick_format: str | None = None) -> "Colours":
+        cmap = ListedColormap(mpl.colormaps[name](np.linspace(0.1, 0.95, len(edges) - 1)))
+        return cls(cmap, BoundaryNorm(edges, cmap.N, clip=True), label, edges[0], edges, tick_format)
+
+    @classmethod
+    def spanning(cls, values: Any, name: str, label: str) -> "Colours":
+        known = np.asarray(values)[np.isfinite(values)]
+        low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
+        return cls(
+            mpl.colormaps[name],
+            Normalize(low, high if high > low else low + 1),
+            label,
+            np.finfo("f").tiny if low == 0 else None,
+        )
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE):
+        yield
+
+
+def new_figure(width: float, height: float, columns: int = 1, rows: int = 1) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def data_uri(figure: Figure) -> str:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure.set_dpi(110)
+    canvas = FigureCanvasAgg(figure)
+    with styled():
+        canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def with_units(label: str, units: str | None) -> str:
+    return f"{label} ({units})" if units else label
+
+
+def is_picture(field: xr.DataArray) -> bool:
+    return field.ndim == 2 or Geometry.of(field).position_names is not None
+
+
+def field_figure(field: xr.DataArray, columns: int, width: float) -> tuple[Figure, Any]:
+    """A figure with the proportions of the field."""
+    geometry, ratio = Geometry.of(field), 0.85 if field.ndim == 2 else 0.5 if columns == 1 else 0.9
+    if geometry.position_names:
+        north, east = (
+            np.ptp(np.nan_to_num(field[name].values, nan=float(field[name].min()))) for name in geometry.position_names
+        )
+        ratio = float(np.clip(north / (east or 1), 0.35, 1.25))
+    margin = 1.6 if columns == 1 and is_picture(field) else 0.9
+    return new_figure(width, (width / columns - margin) * ratio + 0.8, columns)
+
+
+def draw_field(axes: Any, field: xr.DataArray, colours: Colours, terrain: Terrain | None, plain: bool = False) -> Any:
+    """Returns what a colour bar needs, or None for a series or bars. `plain` leaves the coordinates out."""
+    if not is_picture(field):
+        draw_series(axes, field, BLUE)
+        axes.set_ylabel(colours.label)
+        return None
+    geometry, values = Geometry.of(field), field.values
+    shown = values if colours.faint_below is None else np.where(values >= colours.faint_below, values, np.nan)
+    style = {"cmap": colours.cmap, "norm": colours.norm, "alpha": 0.8 if terrain else 1.0, "zorder": 2}
+    y, x = positions(field)
+    if terrain:
+        _draw_hillshade(axes, terrain, geometry)
+    if field.ndim == 1:
+        drawn = _draw_points(axes, x, y, values, shown, style)
+    else:
+        blank = {"cmap": ListedColormap([GREY]), "zorder": 2}
+        masked = np.where(np.isnan(values), 1.0, np.nan)
+        if geometry.map_dims or not geometry.position_names:
+            extent = (*_edges(x), *_edges(y))
+            axes.imshow(masked, origin="lower", extent=extent, interpolation="nearest", **blank)
+            drawn = axes.imshow(shown, origin="lower", extent=extent, interpolation="nearest", **style)
+            axes.set(xlim=sorted(extent[:2]), ylim=sorted(extent[2:], reverse=not geometry.position_names))
+        else:
+            axes.pcolormesh(x, y, masked, shading="nearest", **blank)
+            drawn = axes.pcolormesh(x, y, shown, shading="nearest", **style)
+    _frame(axes, field, geometry, plain)
+    return drawn
+
+
+def positions(field: xr.DataArray) -> tuple[Any, Any]:
+    names = Geometry.of(field).position_names
+    if names:
+        return field[names[0]].values.astype(float), field[names[1]].values.astype(float)
+    return np.arange(field.shape[0], dtype=float), np.arange(field.shape[1], dtype=float)
+
+
+def _edges(centres: Any) -> tuple[float, float]:
+    half = (centres[-1] - centres[0]) / (len(centres) - 1) / 2 if len(centres) > 1 else 0.5
+    return centres[0] - half, centres[-1] + half
+
+
+def _draw_points(axes: Any, x: Any, y: Any, values: Any, shown: Any, style: dict[str, Any]) -> Any:
+    step = max(1, len(x) // _MOST_POINTS)
+    size = float(np.clip(1e5 / len(x), 1, 40))
+    axes.scatter(
+        x[::step],
+        y[::step],
+        s=size,
+        c=np.where(np.isnan(values[::step]), GREY, "#e8eaed"),
+        linewidths=0,
+        zorder=1,
+    )
+    known = np.flatnonzero(~np.isnan(shown))
+    if step > 1 and len(known):
+        extent = (x.min(), x.max(), y.min(), y.max())
+        return axes.hexbin(
+            x[known],
+            y[known],
+            shown[known],
+            gridsize=150,
+            extent=extent,
+            reduce_C_function=np.max,
+            linewidths=0,
+            **style,
+        )
+    # The highest values go on top.
+    order = known[np.argsort(shown[known])]
+    return axes.scatter(x[order], y[order], s=size, c=shown[order], linewidths=0, **style)
+
+
+def draw_series(axes: Any, field: xr.DataArray, colour: str, label: str | None = None, second: bool = False) -> None:
+    dim = field.dims[0]
+    along = field[dim].values
+    numeric = along.dtype.kind in "iufM"
+    if len(along) <= _MOST_BARS and not (numeric and dim in field.coords and len(along) > 8):
+        places = np.arange(len(along))
+        if second:
+            axes.plot(places, field.values, "D", color=colour, label=label)
+        else:
+            axes.bar(places, field.values, color=colour, label=label, alpha=0.75)
+        axes.set_xticks(places, [str(name)[:20] for name in along], rotation=45 if len(along) > 6 else 0)
+    else:
+        axes.plot(
+            along if numeric else np.arange(len(along)),
+            field.values,
+            "--" if second else "-",
+            color=colour,
+            label=label,
+        )
+    axes.set_xlabel(with_units(str(dim), field[dim].attrs.get("units")))
+
+
+def _in_degrees(geometry: Geometry) -> bool:
+    names = geometry.position_names or ("", "")
+    return names[0].lower().startswith("lat") or "degree" in str(geometry.coords[names[0]].attrs.get("units", ""))
+
+
+def _draw_hillshade(axes: Any, terrain: Terrain, geometry: Geometry) -> None:
+    west, east, south, north = terrain.extent
+    metres = 111_000 if _in_degrees(geometry) else 1
+    rows, columns = terrain.elevation.shape
+    elevation = np.nan_to_num(terrain.elevation, nan=float(np.nanmin(terrain.elevation)))
+    shade = LightSource(315, 45).hillshade(
+        elevation, dx=metres * (east - west) / columns, dy=metres * (north - south) / rows
+    )
+    axes.imshow(shade, extent=terrain.extent, cmap="gray", vmin=-0.5, vmax=1.05, interpolation="bilinear", zorder=0)
+
+
+def _frame(axes: Any, field: xr.DataArray, geometry: Geometry, plain: bool) -> None:
+    axes.spines[:].set_visible(True)
+    names = geometry.position_names
+    if plain:
+        axes.set(xticks=[], yticks=[])
+    else:
+        north, east = names or field.dims
+        labels = [with_units(str(name), field[name].attrs.get("units")) for name in (north, east)]
+        axes.set(ylabel=labels[0], xlabel=labels[1])
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    if names is None:
+        axes.set_aspect("equal" if 0.2 < field.shape[0] / field.shape[1] < 5 else "auto")
+        return
+    narrowing = np.cos(np.radians(np.mean(axes.get_ylim()))) if _in_degrees(geometry) else 1.0
+    axes.set_aspect(1 / narrowing)
+    metres = (
+        111_195 * narrowing
+        if _in_degrees(geometry)
+        else {"m": 1, "metre": 1, "km": 1000}.get(geometry.coords[names[1]].attrs.get("units"))
+    )
+    if metres and not plain:
+        _draw_scale(axes, metres)
+
+
+def _draw_scale(axes: Any, metres_per_unit: float) -> None:
+    width = abs(np.diff(axes.get_xlim())[0]) * metres_per_unit
+    power = 10 ** np.floor(np.log10(width / 4))
+    length = power * max(step for step in (1, 2, 5) if step * power <= width / 4)
+    marks = {"transform": axes.transAxes, "path_effects": _HALO, "zorder": 6, "color": "black"}
+    axes.plot([0.05, 0.05 + length / width], [0.04, 0.04], linewidth=2, solid_capstyle="butt", **marks)
+    axes.text(
+        0.05 + length / width / 2,
+        0.052,
+        f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m",
+        ha="center",
+        **marks,
+    )
+    axes.text(0.96, 0.97, "▲\nN", ha="center", va="top", **marks)
+
+
+def mark_sites(axes: Any, sites: dict[str, Any]) -> None:
+    for name, site in sites.items():
+        if site["position"]:
+            axes.plot(*site["position"], "o", color="black", markeredgecolor="white", zorder=7)
+            axes.annotate(name[:40], site["position"], (5, 4), textcoords="offset points", path_effects=_HALO, zorder=7)
+
+
+def add_colour_bar(figure: Figure, axes: Any, drawn: Any, colours: Colours) -> None:
+    if drawn is not None:
+        figure.colorbar(
+            drawn, ax=axes, label=colours.label, ticks=colours.ticks, format=colours.tick_format, shrink=0.8
+        )

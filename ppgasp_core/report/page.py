@@ -1,0 +1,140 @@
+"""Puts figures and tables into one page that needs nothing else."""
+
+import base64
+import hashlib
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import Any
+
+import jinja2
+import xarray as xr
+
+from .drawing import Terrain, data_uri, is_picture
+from .hazard_figures import cases_figure, chance_figure, curves_figure, level_figure
+from .quality import quality_figures
+
+MOST_PERIODS, MOST_THRESHOLDS = 4, 6
+_MOST_QUANTILES, _MOST_CURVES, _WORST_RUNS = 4, 18, 5
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of the page that a stage other than hazard or validate adds."""
+
+    title: str
+    text: str
+    images: list[str] = field(default_factory=list)
+    header: list[str] = field(default_factory=list)
+    rows: list[list[Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Content:
+    name: str
+    notice: str | None
+    alarms: list[str]
+    """Reasons not to trust the emulator."""
+    warnings: list[str]
+    units: str | None
+    model: dict[str, Any]
+    scores: dict[str, Any]
+    validation_maps: xr.Dataset
+    validation_counts: xr.Dataset
+    skipped: dict[str, str]
+    assumptions: dict[str, str]
+    provenance: dict[str, str]
+    terrain: Terrain | None
+    hazard: dict[str, Any] | None
+    hazard_maps: xr.Dataset | None
+    sections: list[Section]
+
+
+def quantity(value: float, units: str | None) -> str:
+    return f"{value:g} {units}" if units else f"{value:g}"
+
+
+def chance_title(years: float, threshold: float, units: str | None) -> str:
+    return f"Chance of more than {quantity(threshold, units)} in {years:g} year{'s' * (years != 1)}"
+
+
+def _hazard_views(content: Content) -> list[dict[str, Any]]:
+    """A view for each period, with one inside it for each threshold."""
+    hazard, maps, terrain = content.hazard, content.hazard_maps, content.terrain
+    if hazard is None or maps is None:
+        return []
+    periods = []
+    sites = dict(list(hazard["sites"].items())[:_MOST_CURVES])
+    for period, years in enumerate(hazard["years"][:MOST_PERIODS]):
+        views = []
+        for place, threshold in enumerate(hazard["thresholds"][:MOST_THRESHOLDS]):
+            own, title = (
+                maps.isel(years=period, threshold=place),
+                chance_title(years, threshold, content.units),
+            )
+            views.append(
+                {
+                    "label": quantity(threshold, content.units),
+                    "title": title,
+                    "map": data_uri(chance_figure(own, title, terrain, hazard["sites"])),
+                    "cases": data_uri(cases_figure(own, terrain)),
+                    "places": _place_rows(hazard, period, place),
+                }
+            )
+        levels = "level" in maps and data_uri(level_figure(maps["level"][period, -_MOST_QUANTILES:], terrain))
+        curves = sites and data_uri(curves_figure(sites, period, years, content.units))
+        periods.append(
+            {
+                "label": f"{years:g} year{'s' * (years != 1)}",
+                "views": views,
+                "levels": levels,
+                "curves": curves,
+            }
+        )
+    return periods
+
+
+def _place_rows(hazard: dict[str, Any], period: int, place: int) -> list[tuple[Any, ...]]:
+    def chances(entry: dict[str, Any], at: int) -> list[float | None]:
+        return [
+            entry[key][period][at] if key in entry else None
+            for key in ("probability", "probability_lower", "probability_upper")
+        ]
+
+    threshold = hazard["thresholds"][place]
+    sites = [
+        (name, "at the site", *chances(site, site["thresholds"].index(threshold)))
+        for name, site in hazard["sites"].items()
+    ]
+    return sites + [
+        (name, "anywhere in the region", *chances(region, place)) for name, region in hazard["regions"].items()
+    ]
+
+
+def _percent(share: float | None) -> str:
+    """Never rounds a small chance to none, or a large one to certainty."""
+    if share is None:
+        return "–"
+    return "< 0.1%" if 0 < share < 0.001 else "> 99.9%" if 0.999 < share < 1 else f"{share:.1%}"
+
+
+def _number(value: Any) -> str:
+    return "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def render(content: Content) -> str:
+    assets = {
+        name: (resources.files(__package__) / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")
+    }
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"percent": _percent, "number": _number}
+    figures = quality_figures(content.scores, content.validation_maps, content.validation_counts, content.terrain)
+    return environment.from_string(assets["html"]).render(
+        **vars(content),
+        periods=_hazard_views(content),
+        picture=is_picture(content.validation_maps["rmse"]),
+        quality={name: data_uri(figure) for name, figure in figures.items()},
+        worst=sorted(content.scores["by_run"], key=lambda entry: -(entry["rmse"] or 0))[:_WORST_RUNS],
+        style=assets["css"],
+        script=assets["js"],
+        script_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),
+    )

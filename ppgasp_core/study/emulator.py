@@ -1,0 +1,320 @@
+"""The Python interface: fit an emulator to arrays, predict, validate, save and load."""
+
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import files
+from ..errors import InputError, nearest
+from ..formats.align import Mismatch, align
+from ..formats.field import Field
+from ..geometry import Geometry
+from ..gp.arrays import Array
+from ..gp.diagnostics import Sums, add_sums, histograms, scores
+from ..gp.model import USUAL_VARIABLES, Cells, Model
+from ..gp.sample import CellSample, merge_samples
+from ..gp.settings import InputSettings, ModelSettings
+from ..gp.structure import Structure
+from ..gp.training import Trained, sample_size, train
+from ..settings import parse
+from ..store.fields import FieldStore, create_store, store_attributes
+from ..store.layout import STORES
+from ..store.workdir import replace as replace_store
+from .arrays_in import as_inputs, as_outputs, matched
+from .design import id_array, sample_table
+from .model_store import load_model, model_dataset
+from .progress import Progress
+from .run_array import SMALL_VALUES, RunArray, refuse_gaps
+from .schema import PredictionOptions, ValidationSettings
+from .scoring import example_rows, score_cells, yardstick_for
+
+_LAZY_RESULT_VALUES = 1 << 21
+
+
+def fit(
+    x: Any,
+    y: Any,
+    *,
+    inputs: Mapping[Any, Mapping[str, Any]] | None = None,
+    mask: Any = None,
+    nodata: str = "error",
+    seed: int = 0,
+    **model: Any,
+) -> "Emulator":
+    """Fit an emulator to runs with inputs `x` (runs × inputs) and outputs `y` (runs × any shape).
+
+    Further arguments are the keys of a study's [model]. `inputs` is its [inputs], such as
+    `{"direction": {"period": 360}}`. The columns of a plain array are called x0, x1, … or by their position.
+    """
+    if nodata not in ("error", "zero", "mask"):
+        raise InputError(f"nodata: there is no choice {nodata!r}. {nearest(nodata, ('error', 'zero', 'mask'))}")
+    given, outputs = as_inputs(x, "x"), as_outputs(y, "y")
+    values, run_ids = matched(given, outputs)
+    names = given.names or _array_names(values.shape[1], inputs)
+    structure = Structure(values, _input_settings(names, inputs or {}), _model_settings(names, model), seed)
+    structure.check(run_ids)
+    runs = _run_array(outputs.values, outputs.geometry).cleaned(nodata, mask)
+    size = outputs.geometry.cells if structure.settings.cells == "all" else sample_size(structure.settings)
+    trained = train(structure, merge_samples(runs.map(partial(_checked_sample, size, seed, nodata)), size))
+    for note in trained.summary["notes"]:
+        Progress().warn(note)
+    return Emulator(trained, runs, run_ids)
+
+
+def _run_array(values: Any, geometry: Geometry) -> RunArray:
+    return RunArray(values if geometry.dims else values[:, None], geometry)
+
+
+def _checked_sample(size: int, seed: int, nodata: str, y: Array, first_cell: int) -> CellSample:
+    refuse_gaps(y, nodata)
+    return CellSample.of(y, first_cell, size, seed)
+
+
+def _array_names(count: int, inputs: Mapping[Any, Any] | None) -> list[str]:
+    """`inputs` names a plain array's columns, in order, if it lists them all."""
+    automatic = [f"x{column}" for column in range(count)]
+    naming = inputs and len(inputs) == count and all(isinstance(key, str) and key not in automatic for key in inputs)
+    return list(inputs or ()) if naming else automatic
+
+
+def _named(key: Any, names: list[str]) -> Any:
+    return names[key] if isinstance(key, int | np.integer) and -len(names) <= key < len(names) else key
+
+
+def _input_settings(names: list[str], inputs: Mapping[Any, Mapping[str, Any]]) -> dict[str, InputSettings]:
+    described = {_named(key, names): entry for key, entry in inputs.items()}
+    for name in described.keys() - set(names):
+        raise InputError(f"inputs: x has no column {name!r}. {nearest(str(name), names)}")
+    return {name: parse(InputSettings, dict(described.get(name, {})), f"inputs.{name}") for name in names}
+
+
+def _model_settings(names: list[str], model: dict[str, Any]) -> ModelSettings:
+    """Python callers may give inputs by position, and a value for each input as a sequence."""
+    model = dict(model)
+    if isinstance(model.get("trend"), list | tuple):
+        model["trend"] = [_named(key, names) for key in model["trend"]]
+    for key in ModelSettings.BY_INPUT:
+        value = model.get(key)
+        if hasattr(value, "items"):
+            model[key] = {_named(name, names): each for name, each in value.items()}  # type: ignore[union-attr]
+        elif value is not None:
+            values = np.ravel(value).tolist()
+            if len(values) != len(names):
+                raise InputError(f"{key}: give a value for each of the {len(names)} inputs, not {len(values)}.")
+            model[key] = dict(zip(names, values, strict=True))
+    return parse(ModelSettings, model, "fit")
+
+
+def load(path: str | os.PathLike[str]) -> "Emulator":
+    """Open a saved emulator, or a study's model.zarr. A large one stays on disk and predicts lazily."""
+    store = FieldStore(_location(path))
+    trained, dataset = Trained(load_model(store), store.attributes["summary"]), store.dataset(lazy=True)
+    values = dataset["output"].data
+    if store.attributes["masked"]:
+        values = np.where(dataset["mask"].data != 0, values, np.nan)
+    geometry = store.geometry.without("output") if store.attributes.get("scalar") else store.geometry
+    coords = xr.decode_cf(xr.Dataset(coords=geometry.coords), decode_times=store.attributes.get("dates", False)).coords
+    geometry = replace(geometry, coords={str(name): coord.variable for name, coord in coords.items()})
+    return Emulator(
+        trained,
+        RunArray(np.asarray(values) if values.size <= SMALL_VALUES else values, geometry),
+        store.run_ids,
+    )
+
+
+def _location(path: str | os.PathLike[str]) -> str:
+    return os.fspath(path) if files.is_remote(os.fspath(path)) else os.path.abspath(path)
+
+
+@dataclass(frozen=True)
+class Validation:
+    scores: dict[str, Any]
+    """As in validation.json."""
+    data: xr.Dataset
+    """As in validation.zarr."""
+
+    def plot(self) -> dict[str, Any]:
+        """The report's diagnostic figures, by name."""
+        from ..report.quality import quality_figures
+        from .overview import overview_of
+
+        return quality_figures(self.scores, overview_of(self.data, "rmse"), self.data, None)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{key}={value:.4g}" for key, value in self.scores.items() if isinstance(value, float))
+        return f"Validation({shown})"
+
+
+class Emulator:
+    """A fitted parallel partial Gaussian process. Make one with `fit` or `load`."""
+
+    def __init__(self, trained: Trained, runs: RunArray, run_ids: list[str]) -> None:
+        self._trained, self._model, self._runs, self._run_ids = trained, trained.model, runs, run_ids
+        self._prepared: dict[int, Cells] = {}
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """As in model.json."""
+        return self._trained.summary
+
+    @property
+    def ranges(self) -> dict[str, float]:
+        """By input name, in the inputs' units."""
+        return dict(self.summary["ranges"])
+
+    @property
+    def nugget(self) -> float:
+        return self._model.parameters.nugget
+
+    @property
+    def transform(self) -> str:
+        return self._model.transform.name
+
+    def __repr__(self) -> str:
+        ranges = ", ".join(f"{name}={value:.4g}" for name, value in self.ranges.items())
+        size = f"{len(self._run_ids)} runs, {self._runs.geometry.cells:,} cells"
+        return f"Emulator({size}; ranges {ranges}; nugget {self.nugget:.3g}; transform {self.transform})"
+
+    def _inputs(self, x: Any, label: str) -> Any:
+        names = self._model.structure.names
+        return as_inputs(x, label, names, by_name=names != _array_names(len(names), None))
+
+    def _cells(self, tile: int) -> Cells:
+        cells = self._prepared.get(tile) or Cells(self._model, self._runs.tile(tile))
+        if self._runs.values.size <= SMALL_VALUES:
+            self._prepared[tile] = cells
+        return cells
+
+    def predict(
+        self, x: Any, *, level: float = 0.95, variables: Sequence[str] = USUAL_VARIABLES, noise: bool = True
+    ) -> xr.Dataset:
+        """The fields at new inputs, as in predictions.zarr; lazy if the runs are.
+
+        `noise=False` predicts the noise-free surface in place of a new run.
+        """
+        variables = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
+        options = parse(PredictionOptions, {"level": level, "variables": variables, "noise": noise}, "predict")
+        new, runs = self._inputs(x, "x"), self._runs
+        if runs.lazy:
+            results = _predict_lazily(self._model, runs, new.values, options)
+        else:
+            tiles = [self._cells(tile).predict(new.values, variables, level, noise) for tile in range(len(runs.tiling))]
+            results = (
+                tiles[0] if len(tiles) == 1 else {name: np.hstack([tile[name] for tile in tiles]) for name in variables}
+            )
+        ids = new.ids or [str(row) for row in range(len(new.values))]
+        table, _ = sample_table(ids, self._model.structure.names, new.values, self._model.design_range)
+        return self._dataset("predictions", results, table.drop_dims("input")).assign_attrs(level=level)
+
+    def _dataset(self, kind: str, results: dict[str, Any], small: xr.Dataset) -> xr.Dataset:
+        geometry, arrays = self._runs.geometry, {}
+        for name, values in results.items():
+            declared = STORES[kind][name]
+            shape = (*values.shape[: len(declared.leading)], *geometry.shape)
+            arrays[name] = (
+                (*declared.leading, *geometry.dims),
+                values.reshape(shape),
+                declared.attributes(geometry.units),
+            )
+        return (
+            small.assign(arrays)
+            .assign_coords(geometry.coords)
+            .assign_attrs({"crs": geometry.crs} if geometry.crs else {})
+        )
+
+    def validate(
+        self,
+        x: Any = None,
+        y: Any = None,
+        *,
+        level: float = 0.95,
+        wet: float | None = None,
+        thresholds: Sequence[float] | None = None,
+    ) -> Validation:
+        """Scores and diagnostics on held-out runs or, without any, by leave-one-out."""
+        options = parse(ValidationSettings, {"level": level, "wet": wet, "thresholds": thresholds}, "validate")
+        if (x is None) != (y is None):
+            raise InputError("validate: give both x and y of the held-out runs, or neither for leave-one-out.")
+        truth, values, ids = self._runs, None, self._run_ids
+        if x is not None:
+            outputs = as_outputs(y, "y")
+            values, ids = matched(self._inputs(x, "x"), outputs)
+            truth = self._on_own_cells(outputs.values, outputs.geometry)
+        span = float(np.nanmin(truth.values)), float(np.nanmax(truth.values))
+        yardstick = yardstick_for(self.summary, span, level, options.wet, options.thresholds)
+        examples = example_rows(np.asarray(np.nansum(truth.values, axis=tuple(range(1, truth.values.ndim)))))
+        sums: Sums = {}
+        tiles = []
+        for tile in range(len(self._runs.tiling)):
+            own = np.asarray(truth.values[(slice(None), *self._runs.tiling.window(tile))]).reshape(len(ids), -1)
+            found, maps = score_cells(self._cells(tile), values, own.__getitem__, yardstick, examples)
+            add_sums(sums, found)
+            tiles.append(maps)
+        maps = {name: np.concatenate([tile[name] for tile in tiles], axis=-1) for name in tiles[0]}
+        small = xr.Dataset(histograms(sums, yardstick), {"example": id_array(ids)[examples]})
+        result = {"method": "leave-one-out" if x is None else "held-out"} | scores(sums, yardstick, ids)
+        for warning in result["warnings"]:
+            Progress().warn(warning)
+        return Validation(result, self._dataset("validation", maps, small))
+
+    def _on_own_cells(self, values: Any, geometry: Geometry) -> RunArray:
+        def stacked(cells: Geometry) -> Geometry:
+            return replace(cells, dims=("run", *cells.dims), shape=(len(values), *cells.shape))
+
+        field = Field(stacked(geometry), values.dtype, values.__getitem__, named=bool(geometry.coords))
+        try:
+            return _run_array(align(field, stacked(self._runs.geometry)).values(), self._runs.geometry)
+        except Mismatch as error:
+            raise InputError(f"y: {error}.") from None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model.zarr. Only an earlier saved model is ever replaced."""
+        target, runs = _location(path), self._runs
+        empty = files.is_folder(target) and not files.children(target)
+        if files.exists(target) and not empty and (store_attributes(target) or {}).get("ppgasp_store") != "model":
+            raise InputError(f"{target} is in the way, and it is not a saved emulator. Choose another path.")
+        geometry = runs.geometry if runs.geometry.dims else Geometry(("output",), (1,), units=runs.geometry.units)
+        dates = any(coord.dtype.kind in "mM" for coord in geometry.coords.values())
+        small = model_dataset(self._trained, self._run_ids).assign_attrs(
+            masked=False, scalar=not runs.geometry.dims, dates=dates
+        )
+        draft, aside = (f"{target}.{uuid.uuid4().hex[:8]}.{end}" for end in ("partial", "old"))
+        try:
+            create_store(draft, "model", geometry, runs.tiling, {"output": runs.values.dtype}, small)
+            store = FieldStore(draft)
+            for tile in range(len(runs.tiling)):
+                store.write("output", tile, runs.tile(tile))
+            replace_store(draft, target, aside)
+            files.remove(aside)
+        finally:
+            files.remove(draft)
+
+
+def _predict_lazily(model: Model, runs: RunArray, x: Array, options: PredictionOptions) -> dict[str, Any]:
+    import dask
+    import dask.array
+
+    points = dask.array.from_array(x, chunks=(max(1, _LAZY_RESULT_VALUES // runs.tiling.tile_cells), -1))
+    field = tuple(range(runs.values.ndim - 1))
+    stacked = dask.array.blockwise(
+        _predict_block,
+        ("variable", "sample", *field),
+        *(points, ("sample", "input"), runs.tiled, ("run", *field)),
+        model=dask.delayed(model, traverse=False, name=f"model-{uuid.uuid4().hex}"),
+        options=options,
+        new_axes={"variable": len(options.variables)},
+        concatenate=True,
+        meta=np.empty((0,) * (len(field) + 2)),
+    )
+    return {name: stacked[place] for place, name in enumerate(options.variables)}
+
+
+def _predict_block(x: Array, y: Array, model: Model, options: PredictionOptions) -> Array:
+    results = Cells(model, y.reshape(len(y), -1)).predict(x, options.variables, options.level, options.noise)
+    return np.stack(list(results.values())).reshape(len(results), len(x), *y.shape[1:])

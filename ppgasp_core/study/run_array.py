@@ -1,0 +1,85 @@
+"""An emulator's runs, in memory or in a Dask array, seen a tile at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, listing
+from ..geometry import Geometry, Tiling
+from ..gp.arrays import Array
+from .arrays_in import is_lazy
+
+SMALL_VALUES = 1 << 25
+"""Up to this many values are kept in memory, with what prediction derives from them."""
+
+
+@dataclass(frozen=True)
+class RunArray:
+    values: Any
+    """Runs × the field's dimensions, at least one. A cell with a NaN is not modelled."""
+    geometry: Geometry
+
+    @property
+    def lazy(self) -> bool:
+        return is_lazy(self.values)
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        return Tiling.with_cells(self.values.shape[1:], max(1, (SMALL_VALUES >> 2) // len(self.values)))
+
+    @cached_property
+    def tiled(self) -> Any:
+        return self.values.rechunk((-1, *self.tiling.tile)) if self.lazy else self.values
+
+    def tile(self, tile: int) -> Array:
+        return np.asarray(self.tiled[(slice(None), *self.tiling.window(tile))]).reshape(len(self.values), -1)
+
+    def map(self, function: Callable[[Array, int], Any]) -> Iterator[Any]:
+        """function(runs × cells, first cell) for each tile: on Dask's workers where the runs are."""
+        starts = [self.tiling.cell_range(tile).start for tile in range(len(self.tiling))]
+        if not self.lazy:
+            yield from (function(self.tile(tile), start) for tile, start in enumerate(starts))
+            return
+        import dask
+
+        tasks = [
+            dask.delayed(_flat)(function, block, start)
+            for block, start in zip(self.tiled.to_delayed().ravel(), starts, strict=True)
+        ]
+        for first in range(0, len(tasks), 64):
+            yield from dask.compute(*tasks[first : first + 64])
+
+    def cleaned(self, nodata: str, mask: Any) -> "RunArray":
+        values = np.where(np.isnan(self.values), 0, self.values) if nodata == "zero" else self.values
+        if mask is not None:
+            if np.shape(mask) != values.shape[values.ndim - np.ndim(mask) :] or np.ndim(mask) >= values.ndim:
+                raise InputError(
+                    f"mask has the shape {np.shape(mask)}, but the field has {values.shape[1:]}. Make them agree."
+                )
+            values = np.where(np.nan_to_num(np.asarray(mask)) != 0, values, np.nan)
+        # A copy, so that changing the caller's array later cannot change the emulator.
+        own = values.copy() if values is self.values and not self.lazy and values.size <= SMALL_VALUES else values
+        return replace(self, values=own)
+
+
+def _flat(function: Callable[[Array, int], Any], block: Array, start: int) -> Any:
+    return function(block.reshape(len(block), -1), start)
+
+
+def refuse_gaps(y: Array, nodata: str) -> None:
+    if np.isfinite(y).all():
+        return
+    if np.isinf(y).any():
+        raise InputError(
+            f"y: rows {listing(np.flatnonzero(np.isinf(y).any(axis=1)))} hold infinite values. Drop those runs."
+        )
+    missing = np.isnan(y)
+    rows = np.flatnonzero((missing & ~missing.all(axis=0)).any(axis=1))
+    if len(rows) and nodata == "error":
+        raise InputError(
+            f'y: rows {listing(rows)} have NaN in cells where other runs have values. If that means dry, pass nodata="zero"; '
+            'to leave such cells out, pass nodata="mask".'
+        )

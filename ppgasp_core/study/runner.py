@@ -1,0 +1,128 @@
+"""Runs a study: holds the workdir's lock, ensures each stage, and writes the manifest."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import ClusterError, InputError
+from ..store.workdir import Workdir
+from .manifest import NAME, write_manifest
+from .pipeline import ensure, plan
+from .preflight import check_settings
+from .progress import Progress, TerminalProgress
+from .schema import Study
+from .session import Session
+from .status import stage_states
+from .study_file import load_study
+
+
+@dataclass(frozen=True)
+class StudyResult:
+    name: str
+    workdir: str
+    summaries: dict[str, dict[str, Any]]
+    """By stage: a headline, warnings, and the content of the stage's JSON file."""
+    outputs: dict[str, list[str]]
+    """By stage: its files, relative to the workdir."""
+    built: list[str]
+    """The stages that ran; the others were up to date."""
+
+    @classmethod
+    def of(cls, session: Session) -> "StudyResult":
+        summaries, outputs = (
+            {stage: record[key] for stage, record in session.records.items()} for key in ("summary", "outputs")
+        )
+        return cls(session.study.name, session.study.workdir, summaries, outputs, session.built)
+
+    def __str__(self) -> str:
+        lines = [f"Study {self.name}"]
+        for stage, summary in self.summaries.items():
+            lines.append(f"  {stage:<12}{summary['headline']}{'' if stage in self.built else ' (up to date)'}")
+        names = dict.fromkeys(
+            name.partition("/")[0] + "/" * ("/" in name) for group in self.outputs.values() for name in group
+        )
+        lines += [f"Results in {self.workdir}", f"  {'  '.join([*names, NAME])}"]
+        if "report.html" in names:
+            lines.append(f"Open {self.workdir}/report.html")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@contextmanager
+def open_session(
+    study: Study, progress: Progress, force: bool = False, parent: Workdir | None = None
+) -> Iterator[Session]:
+    """A variation takes its parent's lock, so that no two runs of a study overlap."""
+    session = Session(study, progress, force, parent)
+    home = parent or session.workdir
+    with _disk_faults(study.workdir), ExitStack() as stack:
+        try:
+            stack.enter_context(home.lock(lambda: progress.note(f"Waiting for another run in {home.root} to end")))
+        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+            raise _unwritable(home.root, error) from error
+        stack.callback(session.close_pool)
+        for workdir in {home, session.workdir}:
+            workdir.recover()
+        session.workdir.check_ours([NAME])
+        check_settings(session)
+        try:
+            yield session
+        except InputError:
+            # Stages that were published before the fault belong in the manifest all the same.
+            if session.built:
+                _write_manifest(session)
+            raise
+        _write_manifest(session)
+
+
+def _write_manifest(session: Session) -> None:
+    current = {stage: session.workdir.record(stage) for stage, state in stage_states(session).items() if state.done}
+    write_manifest(session, current)
+
+
+def _unwritable(workdir: str, error: OSError) -> InputError:
+    return InputError(
+        f"workdir: cannot write to {workdir} ({error.strerror or error}). Set workdir in the study file, or pass --workdir."
+    )
+
+
+@contextmanager
+def _disk_faults(workdir: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno == errno.EROFS:
+            raise _unwritable(workdir, error) from error
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise ClusterError(
+                f"The disk of {workdir} is full. Earlier results are intact. Free some space and run again to resume."
+            ) from error
+        raise
+
+
+def run_stages(study: Study, progress: Progress, stage: str | None = None, force: bool = False) -> StudyResult:
+    stages = plan(study, stage)
+    with open_session(study, progress, force) as session:
+        for name in stages:
+            ensure(session, name)
+    return StudyResult.of(session)
+
+
+def run_study(
+    study: str | os.PathLike[str],
+    stage: str | None = None,
+    *,
+    force: bool = False,
+    workdir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> StudyResult:
+    """Run every stage of a study file that is not up to date, without Prefect.
+
+    With `stage`, run only that one and what it needs. `force` redoes stages that are up to date.
+    """
+    return run_stages(load_study(study, workdir), TerminalProgress() if progress else Progress(), stage, force)

@@ -1,0 +1,1 @@
+"""A module for each stage. `ingredients` is all that its result depends on; `build` writes a draft."""

@@ -1,0 +1,175 @@
+"""Gathers small views of the results and writes report.html."""
+
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ... import __version__, files
+from ...errors import InputError
+from ...formats.align import affine
+from ...formats.crs import parse_crs, same_crs
+from ...formats.field import Request
+from ...formats.maps import north_up
+from ...formats.readers import open_field
+from ...geometry import Geometry
+from ...store.fields import FieldStore
+from ...store.workdir import Draft
+from ..overview import overview
+from ..schema import Study
+from ..session import Session
+
+_SIDE = 500
+_TERRAIN_SIDE = 700
+_HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probability_error", "level")
+
+
+def ingredients(session: Session) -> dict[str, Any]:
+    settings = session.study.report
+    return {
+        "report settings": [session.study.name, settings.notice],
+        "terrain": session.digests.of([settings.terrain]),
+    }
+
+
+def read_terrain(study: Study, geometry: Geometry) -> tuple[Any, tuple[float, float, float, float]] | None:
+    """Every few cells of the terrain under the runs, with their outer edges."""
+    path = study.report.terrain
+    if path is None:
+        return None
+    with open_field(path, Request()) as opened:
+        own = opened.geometry
+        if len(own.dims) != 2 or own.map_dims is None or geometry.position_names is None:
+            raise InputError(f"report.terrain: {path} and the runs must both be maps with coordinates. Remove the key.")
+        if own.crs and geometry.crs and not same_crs(own.crs, geometry.crs):
+            raise InputError(
+                f"report.terrain: {path} is in {own.crs[:60]}, but the runs are in {geometry.crs[:60]}. Warp it."
+            )
+        field, kept = north_up(opened), []
+        for dim, name in zip(field.geometry.dims, geometry.position_names, strict=True):
+            axis, wanted = field.geometry.axis(dim), geometry.coords[name].values
+            margin = abs(axis[1] - axis[0])
+            inside = np.flatnonzero((axis >= np.nanmin(wanted) - margin) & (axis <= np.nanmax(wanted) + margin))
+            if len(inside) < 2:
+                raise InputError(f"report.terrain: {path} does not lie under the runs. Check its coordinates.")
+            kept.append(range(int(inside[0]), int(inside[-1]) + 1, -(-len(inside) // _TERRAIN_SIDE)))
+        rows, columns = kept
+        across = slice(columns.start, columns.stop)
+        elevation = np.array(
+            [field.read((slice(row, row + 1), across))[0, :: columns.step] for row in rows], dtype=float
+        )
+    place = affine(field.geometry)
+    west, north = place * (columns[0] + 0.5 - columns.step / 2, rows[0] + 0.5 - rows.step / 2)
+    east, south = place * (columns[-1] + 0.5 + columns.step / 2, rows[-1] + 0.5 + rows.step / 2)
+    return elevation, (west, east, south, north)
+
+
+def small_maps(session: Session, store: FieldStore, names: list[str]) -> xr.Dataset:
+    """An overview whose coordinates say their units, for the scale bar."""
+    geometry = store.geometry
+    maps = overview(session.pool_for(geometry.cells), store, names, _SIDE)
+    if geometry.crs and geometry.position_names:
+        crs = parse_crs(geometry.crs)
+        units = "degrees" if crs.is_geographic else {"metre": "m"}.get(crs.linear_units, crs.linear_units)
+        for name in geometry.position_names:
+            maps[name].attrs.setdefault("units", units)
+    return maps
+
+
+def build(session: Session, draft: Draft) -> dict[str, Any]:
+    with session.progress.bar("drawing", None):
+        page = _page(session)
+    files.write_bytes(draft.out("report.html"), page.encode())
+    return {"headline": f"one page of {len(page) / 1e6:.1f} MB"}
+
+
+def _page(session: Session) -> str:
+    from ...report.drawing import Terrain
+    from ...report.page import Content, render
+
+    study, validation = session.study, session.store("validation.zarr")
+    geometry, scores = validation.geometry, session.summary("validate")["scores"]
+    terrain = read_terrain(study, geometry)
+    hazard = session.summary("hazard") if study.hazard else None
+    drawn = [name for name in _HAZARD_MAPS if hazard and name in hazard["variables"]]
+    stages = [stage for stage in ("ingest", "heldout", "fit", "hazard") if stage in session.records]
+    content = Content(
+        name=study.name,
+        notice=study.report.notice,
+        alarms=scores["warnings"],
+        warnings=list(dict.fromkeys(text for stage in stages for text in session.summary(stage)["warnings"])),
+        units=geometry.units,
+        model=session.summary("fit")["model"],
+        scores=scores,
+        validation_maps=small_maps(session, validation, ["rmse", "coverage", "example_true", "example_predicted"]),
+        validation_counts=validation.dataset()[["residual_count", "pair_count"]].load(),
+        skipped={
+            f"{'Held-out run' if stage == 'heldout' else 'Run'} {run}": reason
+            for stage in stages
+            for run, reason in session.summary(stage).get("skipped", {}).items()
+        },
+        assumptions=_assumptions(study, hazard["hazard"]) if hazard else {},
+        provenance=_provenance(session, geometry),
+        terrain=Terrain(*terrain) if terrain else None,
+        hazard=hazard["hazard"] if hazard else None,
+        hazard_maps=small_maps(session, session.store("hazard.zarr"), drawn) if hazard else None,
+        sections=[],
+    )
+    return render(content)
+
+
+def _assumptions(study: Study, hazard: dict[str, Any]) -> dict[str, str]:
+    assert study.hazard is not None
+    facts = {
+        "Events": f"{hazard['rate']:.4g} a year, independent of each other and at a steady rate (a Poisson process)"
+    }
+    for name, entry in study.hazard.inputs.items():
+        given = entry.model_dump(exclude_defaults=True)
+        details = [
+            f"{key} {files.name_of(value) if key == 'file' else value}"
+            for key, value in given.items()
+            if key != "distribution"
+        ]
+        facts[f"Input {name}"] = f"{given['distribution']}: {', '.join(details)}"
+    for name, found in hazard["learned"].items():
+        facts[f"Learned {name}"] = f"{found['mean']:.3g} ± {found['sd']:.2g}"
+    outside = hazard["outside"]
+    for name, found in outside["inputs"].items():
+        facts[f"Runs cover {name}"] = (
+            f"{found['low']:.5g} to {found['high']:.5g}; {found['probability']:.2%} of events lie beyond"
+        )
+    shares = ", ".join(
+        f"{share:.1%} above {threshold:g}"
+        for share, threshold in zip(outside["hazard_share"], hazard["thresholds"], strict=True)
+    )
+    facts["Events beyond the runs"] = f"{outside['policy']}; their share of the hazard is {shares}"
+    facts["Simulated events"] = f"{hazard['samples']:,} ({hazard['sampling']} sampling)"
+    return facts
+
+
+def _provenance(session: Session, geometry: Geometry) -> dict[str, str]:
+    runs = session.study.runs
+    fingerprints = ", ".join(
+        f"{stage} {record['fingerprint'][:8]}"
+        for stage, record in session.records.items()
+        if stage in ("ingest", "fit", "hazard")
+    )
+    return {
+        "Made": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC with ppgasp {__version__}",
+        "Runs": f"{files.name_of(runs.design)} and {files.name_of(runs.files or runs.stack or '')}",
+        "Cells": geometry.describe() + (f" in {geometry.crs[:80]}" if geometry.crs else ""),
+        "Seed": str(session.study.seed),
+        "Fingerprints": fingerprints,
+        "To reproduce": "ppgasp reproduce manifest.json",
+    }
+
+
+def first_map(session: Session) -> str | None:
+    """The report's first hazard map as a data URI, taken from the page so that it is not drawn twice."""
+    found = re.search(
+        r'<img class="map" src="(data:image/png;base64,[^"]+)"',
+        files.read_bytes(session.workdir.path("report.html")).decode(),
+    )
+    return found[1] if found else None

@@ -1,0 +1,101 @@
+"""Scores the emulator on the held-out runs or, without any, by leave-one-out."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ... import files
+from ...errors import InputError
+from ...gp.diagnostics import Sums, Yardstick, add_sums, histograms, scores
+from ...gp.model import Cells, Model
+from ...store.fields import FieldStore, add_variables, create_store
+from ...store.signature import signature
+from ...store.workdir import Draft
+from ..design import id_array
+from ..model_store import load_model
+from ..scoring import example_rows, score_cells, yardstick_for
+from ..session import Session
+
+_MAPS = ("rmse", "coverage", "example_true", "example_predicted")
+
+
+def _thresholds(session: Session) -> list[float] | None:
+    study = session.study
+    return study.validation.thresholds or (study.hazard.thresholds if study.hazard else None)
+
+
+def ingredients(session: Session) -> dict[str, Any]:
+    settings = session.study.validation
+    return {
+        "validation settings": {
+            "wet": settings.wet,
+            "level": settings.level,
+            "thresholds": _thresholds(session),
+        }
+    }
+
+
+def build(session: Session, draft: Draft) -> dict[str, Any]:
+    settings, store = session.study.validation, session.store("model.zarr")
+    heldout = session.store("heldout.zarr") if session.study.heldout else None
+    runs = session.summary("heldout" if heldout else "ingest")
+    ids = list(runs["stored"])
+    yardstick = yardstick_for(
+        session.summary("fit")["model"], runs["span"], settings.level, settings.wet, _thresholds(session)
+    )
+    examples = example_rows(np.array([entry["facts"]["total"] for entry in runs["stored"].values()]))
+    path, small = draft.out("validation.zarr"), xr.Dataset(coords={"example": id_array(ids)[examples]})
+    fields = dict.fromkeys(_MAPS, store.array("output").dtype)
+    draft.start(
+        str(store.tiling),
+        lambda: create_store(path, "validation", store.geometry, store.tiling, fields, small),
+    )
+    shared = session.pool.broadcast(load_model, store), store, heldout, FieldStore(path), yardstick, examples
+    sums: Sums = {}
+    for _, found in session.parts(draft, "tiles", "scoring", validate_tile, range(len(store.tiling)), *shared):
+        add_sums(sums, found)
+    result = {"method": "held-out" if heldout else "leave-one-out"} | scores(sums, yardstick, ids)
+    if result["rmse"] is None:
+        raise InputError(
+            "validation: the held-out runs have no value in any modelled cell. Check their mask and no-data."
+        )
+    if heldout:
+        result["warnings"] += _overlap_warnings(store, heldout)
+    add_variables(path, xr.Dataset(histograms(sums, yardstick)))
+    files.write_json(draft.out("validation.json"), result)
+    wet = "" if result["coverage_wet"] is None else f", {result['coverage_wet']:.1%} where wet"
+    return {
+        "headline": f"{result['method']} RMSE {result['rmse']:.4g}; {result['level']:.0%} intervals hold {result['coverage']:.1%}{wet}",
+        "warnings": result["warnings"],
+        "scores": result,
+        "signatures": {"rmse": sums["signature"]},
+    }
+
+
+def _overlap_warnings(store: FieldStore, heldout: FieldStore) -> list[str]:
+    trained = set(map(tuple, store.array("inputs")[:]))
+    count = sum(tuple(row) in trained for row in heldout.array("inputs")[:])
+    return [f"{count} held-out runs have the inputs of a training run, which flatters the scores."] * bool(count)
+
+
+def validate_tile(
+    tile: int,
+    model: Model,
+    store: FieldStore,
+    heldout: FieldStore | None,
+    target: FieldStore,
+    yardstick: Yardstick,
+    examples: list[int],
+) -> Sums:
+    y = store.modelled_runs(tile)
+    if heldout is None:
+        sums, maps = score_cells(Cells(model, y), None, y.__getitem__, yardstick, examples)
+    else:
+        x, window = heldout.array("inputs")[:], store.tiling.window(tile)
+        sums, maps = score_cells(
+            Cells(model, y), x, lambda rows: heldout.modelled_window(window, rows), yardstick, examples
+        )
+    for name, values in maps.items():
+        target.write(name, tile, values)
+    return sums | {"signature": signature(maps["rmse"], store.tiling.cell_range(tile).start)}

@@ -1,0 +1,114 @@
+"""Reads a study file, or the study inside a manifest, and makes its paths absolute."""
+
+import json
+import os
+import re
+import tomllib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import urlsplit
+
+from .. import files
+from ..errors import InputError, StudyWarning
+from ..formats.readers import blamed_on
+from ..formats.text import read_text
+from ..settings import parse
+from ..store.layout import check_version
+from .schema import Study
+
+_SOURCE_PATHS = ("design", "files", "stack", "mask")
+_PATHS = (
+    ("workdir",),
+    *((table, key) for table in ("runs", "validation") for key in _SOURCE_PATHS),
+    ("predict", "design"),
+    ("report", "terrain"),
+    ("hazard", "catalogue", "file"),
+    ("hazard", "inputs", "*", "file"),
+    ("hazard", "regions", "*"),
+    ("cluster", "tls", "*"),
+)
+
+
+def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | None = None) -> Study:
+    """`workdir` replaces the study's own, and starts at the current folder."""
+    path = os.path.abspath(path)
+    if os.path.isdir(path):
+        path = os.path.join(path, "study.toml")
+    content = read_study_file(path)
+    if path.endswith(".json"):
+        content = content["study"]
+    content.setdefault("name", os.path.splitext(os.path.basename(path))[0])
+    content.setdefault("workdir", f"{slug(str(content['name']))}.out")
+    if workdir is not None:
+        content["workdir"] = os.fspath(workdir) if files.is_remote(os.fspath(workdir)) else os.path.abspath(workdir)
+    for pattern in _PATHS:
+        for table, key, place in _matches(content, pattern, path + ": "):
+            table[key] = _absolute(table[key], os.path.dirname(path), place, is_pattern=pattern[-1] == "files")
+    for table, key, place in _matches(content, ("cluster", "address"), path + ": "):
+        _refuse_credentials(table[key], place)
+    return parse(Study, content, path)
+
+
+def read_study_file(path: str) -> dict[str, Any]:
+    with blamed_on(path):
+        text, guessed = read_text(path)
+        if path.endswith(".json"):
+            manifest = json.loads(text)
+            if "study" not in manifest:
+                raise InputError("it is not a ppgasp manifest. Give a study.toml or a manifest.json")
+            check_version(path, manifest)
+            return dict(manifest)
+        try:
+            content = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"it is not valid TOML: {error}. {_toml_cure(text, str(error))}") from None
+    if guessed and not json.dumps(content, ensure_ascii=False, default=str).isascii():
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as Windows-1252. Save it as UTF-8.", StudyWarning, stacklevel=2
+        )
+    return content
+
+
+def _toml_cure(text: str, error: str) -> str:
+    number = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1] if number else text
+    if "\\" in line:
+        return "Write paths with / in place of \\"
+    if re.search("[“”‘’\u00a0]", line):
+        return 'Use plain quotes (") and spaces, not typographic ones'
+    return 'Write key = value, with text in "quotes" and a decimal point in numbers'
+
+
+def slug(name: str) -> str:
+    """A name that is safe as part of a path."""
+    return re.sub(r"[^\w .-]+", "_", name).strip(". ")[:100] or "study"
+
+
+def _matches(node: Any, pattern: tuple[str, ...], place: str) -> Iterator[tuple[dict[str, Any], str, str]]:
+    if isinstance(node, dict):
+        for key in [key for key in node if pattern[0] in (key, "*")]:
+            if pattern[1:]:
+                yield from _matches(node[key], pattern[1:], f"{place}{key}.")
+            elif isinstance(node[key], str):
+                yield node, key, place + key
+
+
+def _absolute(path: str, folder: str, place: str, is_pattern: bool) -> str:
+    if files.is_remote(path):
+        _refuse_credentials(path, place)
+        return path.removeprefix("file://") if path.startswith("file:///") else path.rstrip("/")
+    if re.search(r"[\x00-\x1f]", path) or not path.strip():
+        raise InputError(f"{place}: {path!r} is not a path. Write paths with / in place of \\.")
+    if is_pattern:
+        folder = folder.replace("{", "{{").replace("}", "}}")
+    return os.path.normpath(os.path.join(folder, os.path.expanduser(path.replace("\\", "/"))))
+
+
+def _refuse_credentials(url: str, place: str) -> None:
+    """The study is copied into the manifest and the report, so it may hold no secret."""
+    if "@" in urlsplit(url.replace("[", "").replace("]", "")).netloc or re.search(r"://[^/]*:[^/]*/[^/]*@|\?", url):
+        raise InputError(
+            f"{place}: this URL holds credentials or a query, which would be copied into the results. "
+            "Give the plain URL, and put the credentials in the environment (AWS_ACCESS_KEY_ID and so on)."
+        )
