@@ -71,7 +71,7 @@ class DaskPool:
             self._result(future)
         # Copying now only saves time: a worker without a copy fetches one when it needs it.
         with contextlib.suppress(Exception):
-            self.client.sync(self.client.replicate, future, asynchronous=True, callback_timeout=60)
+            self.client.sync(self.client.replicate, future, callback_timeout=60)
         return future
 
     def gather(self, handles: list[Handle]) -> list[Any]:

@@ -60,6 +60,15 @@ class Colours:
         return cls(cmap, BoundaryNorm(edges, cmap.N, clip=True), label, edges[0], edges, tick_format)
 
     @classmethod
+    def stepped(cls, values: Any, name: str, label: str) -> "Colours":
+        """Steps of 1, 2, 5 for fields that start at zero, whose thin edges matter as much as their peaks."""
+        even = cls.spanning(values, name, label)
+        if even.faint_below is None:
+            return even
+        steps = np.outer(10.0 ** np.arange(-3, 2), (1, 2, 5)).ravel() * 10 ** np.floor(np.log10(even.norm.vmax))
+        return cls.classes(steps[: np.searchsorted(steps, even.norm.vmax) + 1][-9:], name, label, "{x:g}")
+
+    @classmethod
     def spanning(cls, values: Any, name: str, label: str) -> "Colours":
         known = np.asarray(values)[np.isfinite(values)]
         low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 1.0)
@@ -91,7 +100,8 @@ def data_uri(figure: Figure) -> str:
         canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     buffer = io.BytesIO()
-    image.save(buffer, "PNG")
+    # A palette makes a shaded map a third of the size.
+    image.quantize(256, Image.Quantize.FASTOCTREE).save(buffer, "PNG")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -75,7 +75,7 @@ def level_figure(levels: xr.DataArray, terrain: Terrain | None) -> Figure:
     """The quantiles of one period, on one colour scale."""
     count = levels.sizes["quantile"]
     figure, panels = field_figure(levels[0], count, min(10.5, 5.2 * count))
-    colours = Colours.spanning(levels.values, "viridis_r", with_units("Largest value", levels.attrs.get("units")))
+    colours = Colours.stepped(levels.values, "viridis_r", with_units("Largest value", levels.attrs.get("units")))
     for axes, level in zip(panels, levels, strict=True):
         drawn = draw_field(axes, level, colours, terrain, count > 1)
         axes.set_title(f"Exceeded with a chance of {100 * (1 - float(level['quantile'])):.3g}%")

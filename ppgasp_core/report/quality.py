@@ -69,7 +69,7 @@ def _examples(scores: dict[str, Any], maps: xr.Dataset, terrain: Terrain | None,
     figure, panels = field_figure(true[0], len(true), min(10.5, 5 * len(true)))
     overlaps = {entry["run"]: entry["overlap"] for entry in scores["by_run"]}
     middle = len(scores["thresholds"]) // 2
-    colours, drawn = Colours.spanning(true.values, "Blues", with_units("Simulator", units)), None
+    colours, drawn = Colours.stepped(true.values, "Blues", with_units("Simulator", units)), None
     for axes, real, guess in zip(panels, true, predicted, strict=True):
         run = str(real["example"].item())
         title = f"Run {run[:20]}"
