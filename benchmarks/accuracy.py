@@ -12,7 +12,15 @@ def row(split: Split, label: str, wet: float | None, **settings: Any) -> None:
     emulator = pp.fit(split.x, split.y, **settings)
     scores = emulator.validate(split.x_test, split.y_test, wet=wet).scores
     coverage_wet = scores["coverage_wet"] if wet else None
-    print_row(split.name, label, emulator.transform, scores["rmse"], scores["coverage"], coverage_wet, scores["interval_score"])
+    print_row(
+        split.name,
+        label,
+        emulator.transform,
+        scores["rmse"],
+        scores["coverage"],
+        coverage_wet,
+        scores["interval_score"],
+    )
 
 
 if __name__ == "__main__":
@@ -21,7 +29,14 @@ if __name__ == "__main__":
     print_row("Data", "Model", "Transform", "RMSE", "Coverage", "Coverage, wet", "Interval score", header=True)
     for split in (*(colima(data, runs) for runs in (50, 200, 512)), boucholeurs(data)):
         row(split, "default", 0.1, **split.settings)
-        row(split, "textbook", 0.1, trend=split.settings.get("trend", "constant"), transform="log1p", intervals="student")
+        row(
+            split,
+            "textbook",
+            0.1,
+            trend=split.settings.get("trend", "constant"),
+            transform="log1p",
+            intervals="student",
+        )
     for split in (diamond(data), sicopolis(data)):
         row(split, "default", None)
         row(split, "textbook", None, transform="none", intervals="student")

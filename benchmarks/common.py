@@ -77,4 +77,7 @@ def rmse(predicted: Any, true: Any) -> float:
 def print_row(*cells: object, header: bool = False) -> None:
     """A row of a Markdown table, shown as soon as it is known."""
     texts = ["–" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells]
-    print(("\n" if header else "") + f"| {' | '.join(texts)} |" + (f"\n|{'---|' * len(cells)}" if header else ""), flush=True)
+    print(
+        ("\n" if header else "") + f"| {' | '.join(texts)} |" + (f"\n|{'---|' * len(cells)}" if header else ""),
+        flush=True,
+    )

@@ -32,7 +32,14 @@ def has_robustgasp() -> bool:
 def robustgasp(x: Any, y: Any, x_new: Any, trend_columns: list[int], nugget: bool) -> PeerResult:
     x, x_new = np.asarray(x, dtype=float), np.asarray(x_new, dtype=float)
     h, h_new = (np.column_stack([np.ones(len(points)), points[:, trend_columns]]) for points in (x, x_new))
-    arrays = {"x": x, "y": y.reshape(len(y), -1), "x_new": x_new, "h": h, "h_new": h_new, "nugget": np.full((1, 1), nugget)}
+    arrays = {
+        "x": x,
+        "y": y.reshape(len(y), -1),
+        "x_new": x_new,
+        "h": h,
+        "h_new": h_new,
+        "nugget": np.full((1, 1), nugget),
+    }
     with tempfile.TemporaryDirectory() as folder:
         for name, values in arrays.items():
             np.append(values.shape, values).astype(float).tofile(Path(folder, name))

@@ -22,7 +22,10 @@ WAYS: dict[str, dict[str, Any]] = {
 def scikit_learn(split: Split, latent: Any) -> tuple[float, Any]:
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-    kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(3), nu=2.5) + kernels.WhiteKernel(0.01)
+    # Without these bounds its first step lands on a plateau of tiny ranges.
+    kernel = kernels.ConstantKernel(1, (0.1, 10)) * kernels.Matern([0.5] * 3, (0.1, 3), 2.5) + kernels.WhiteKernel(
+        0.01, (1e-4, 0.1)
+    )
     x, x_test = ((points - split.x.min()) / np.ptp(split.x.to_numpy(), axis=0) for points in (split.x, split.x_test))
     seconds, model = timed(lambda: GaussianProcessRegressor(kernel, normalize_y=True).fit(x, latent))
     return seconds, model.predict(x_test)

@@ -18,7 +18,7 @@ def run_with_prefect(path: str, workdir: str | None, force: bool, progress: Prog
     from .flows import study_flow
     from .tasks import CALLER, Caller
 
-    _check_api()
+    check_api()
     # The terminal has its own progress; Prefect's log still goes to its server.
     for name in ("", "prefect", "prefect.flow_runs", "prefect.task_runs"):
         for handler in logging.getLogger(name).handlers:
@@ -34,7 +34,7 @@ def run_with_prefect(path: str, workdir: str | None, force: bool, progress: Prog
     return caller.result
 
 
-def _check_api() -> None:
+def check_api() -> None:
     from prefect import get_client
     from prefect.settings import get_current_settings
 

@@ -3,6 +3,8 @@
 import os
 
 LOOPBACK = "127.0.0.1"
+SERVED_STUDIES = "PPGASP_STUDIES"
+"""If this variable is set, flows run only the study files that it lists, one to a line."""
 
 _DEFAULTS = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",

@@ -1,7 +1,8 @@
 """Runs a study's stages as Prefect tasks, with logs, progress, retries and artifacts."""
 
-from . import environment  # noqa: F401, I001 (sets Prefect's defaults before it is imported)
+from . import environment  # noqa: I001 (sets Prefect's defaults before it is imported)
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -94,7 +95,11 @@ def _run_stage(stage: str) -> str:
 
 
 def run_stages(path: str, target: str | None, force: bool, variation: Variation) -> dict[str, Any]:
-    caller = CALLER.get()
+    caller, served = CALLER.get(), os.environ.get(environment.SERVED_STUDIES)
+    if served is not None and path not in served.split("\n"):
+        raise InputError(
+            f"study: only the files in {environment.SERVED_STUDIES} may be run here. Leave this field as it was."
+        )
     study, parent = variation.applied(load_study(path, caller.workdir if caller else None))
     stages = plan(study, target)
     # The session owns the cluster. A cancellation arrives as an exception here, and so closes it.

@@ -54,7 +54,8 @@ def covered(polygons: list[dict[str, Any]], geometry: Geometry, window: Window) 
 
         north, east = geometry.map_dims
         place = affine(geometry)
-        place *= place.translation(parts[east].start, parts[north].start)
+        west, top = place.c + place.a * parts[east].start, place.f + place.e * parts[north].start
+        place = type(place)(place.a, 0, west, 0, place.e, top)
         inside = rasterize(polygons, (sizes[north], sizes[east]), transform=place, all_touched=True, dtype="uint8")
         found = xr.Variable((north, east), inside > 0)
     else:

@@ -146,7 +146,8 @@ def calibrate(solver: Solver, y: Array, latent: Array, has_dry_cells: bool) -> C
         return None
     errors = residuals[usable] / scale[usable]
     if not has_dry_cells:
-        return CalibratedIntervals(_quantiles(errors, np.ones(len(errors)))[None], 0.0)
+        # With no floor nearby, errors have no side to prefer, and mirroring them halves the noise of the tails.
+        return CalibratedIntervals(_quantiles(np.append(errors, -errors), np.ones(2 * len(errors)))[None], 0.0)
 
     # Missing a flow is worse than missing its absence, so wet truths weigh more in the upper bound.
     weights = np.where(y[usable] > _WET_SHARE * y[y > 0].mean(), _WET_WEIGHT, 1.0)

@@ -108,9 +108,9 @@ def run_paths(source: SourceSettings, design: Design) -> list[str]:
     if source.files is None:
         return [str(source.stack)] * len(design.ids)
     table = design.table
-    counted = [str(row + 1) for row in range(len(table.rows))]
+    counted = {name: [str(row + first) for row in range(len(table.rows))] for name, first in (("index", 0), ("row", 1))}
     columns = {
-        name: counted if name == "row" and table.find(name) is None else table.texts(name)
+        name: counted[name] if name in counted and table.find(name) is None else table.texts(name)
         for name in _fields(source.files)
     }
     parts = list(string.Formatter().parse(source.files))

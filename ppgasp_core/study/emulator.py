@@ -33,6 +33,7 @@ from .progress import Progress
 from .run_array import SMALL_VALUES, RunArray, refuse_gaps
 from .schema import PredictionOptions, ValidationSettings
 from .scoring import example_rows, score_cells, yardstick_for
+from .study_file import absolute
 
 _LAZY_RESULT_VALUES = 1 << 21
 
@@ -113,7 +114,7 @@ def _model_settings(names: list[str], model: dict[str, Any]) -> ModelSettings:
 
 def load(path: str | os.PathLike[str]) -> "Emulator":
     """Open a saved emulator, or a study's model.zarr. A large one stays on disk and predicts lazily."""
-    store = FieldStore(_location(path))
+    store = FieldStore(absolute(path))
     trained, dataset = Trained(load_model(store), store.attributes["summary"]), store.dataset(lazy=True)
     values = dataset["output"].data
     if store.attributes["masked"]:
@@ -126,10 +127,6 @@ def load(path: str | os.PathLike[str]) -> "Emulator":
         RunArray(np.asarray(values) if values.size <= SMALL_VALUES else values, geometry),
         store.run_ids,
     )
-
-
-def _location(path: str | os.PathLike[str]) -> str:
-    return os.fspath(path) if files.is_remote(os.fspath(path)) else os.path.abspath(path)
 
 
 @dataclass(frozen=True)
@@ -275,7 +272,7 @@ class Emulator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model.zarr. Only an earlier saved model is ever replaced."""
-        target, runs = _location(path), self._runs
+        target, runs = absolute(path), self._runs
         empty = files.is_folder(target) and not files.children(target)
         if files.exists(target) and not empty and (store_attributes(target) or {}).get("ppgasp_store") != "model":
             raise InputError(f"{target} is in the way, and it is not a saved emulator. Choose another path.")
@@ -301,7 +298,7 @@ def _predict_lazily(model: Model, runs: RunArray, x: Array, options: PredictionO
     import dask.array
 
     points = dask.array.from_array(x, chunks=(max(1, _LAZY_RESULT_VALUES // runs.tiling.tile_cells), -1))
-    field = tuple(range(runs.values.ndim - 1))
+    field = tuple(f"axis{axis}" for axis in range(runs.values.ndim - 1))
     stacked = dask.array.blockwise(
         _predict_block,
         ("variable", "sample", *field),

@@ -32,7 +32,7 @@ _PATHS = (
 
 def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | None = None) -> Study:
     """`workdir` replaces the study's own, and starts at the current folder."""
-    path = os.path.abspath(path)
+    path = absolute(path)
     if os.path.isdir(path):
         path = os.path.join(path, "study.toml")
     content = read_study_file(path)
@@ -41,7 +41,7 @@ def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | N
     content.setdefault("name", os.path.splitext(os.path.basename(path))[0])
     content.setdefault("workdir", f"{slug(str(content['name']))}.out")
     if workdir is not None:
-        content["workdir"] = os.fspath(workdir) if files.is_remote(os.fspath(workdir)) else os.path.abspath(workdir)
+        content["workdir"] = absolute(workdir)
     for pattern in _PATHS:
         for table, key, place in _matches(content, pattern, path + ": "):
             table[key] = _absolute(table[key], os.path.dirname(path), place, is_pattern=pattern[-1] == "files")
@@ -50,9 +50,15 @@ def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | N
     return parse(Study, content, path)
 
 
+def absolute(path: str | os.PathLike[str]) -> str:
+    """A path or URL from the command line or from Python, which starts at the current folder."""
+    path = os.fspath(path)
+    return _absolute(path, "", "path", False) if files.is_remote(path) else os.path.abspath(path)
+
+
 def read_study_file(path: str) -> dict[str, Any]:
-    with blamed_on(path):
-        text, guessed = read_text(path)
+    with blamed_on(path), files.local_copy(path) as local:
+        text, guessed = read_text(local)
         if path.endswith(".json"):
             manifest = json.loads(text)
             if "study" not in manifest:
@@ -100,6 +106,8 @@ def _absolute(path: str, folder: str, place: str, is_pattern: bool) -> str:
         return path.removeprefix("file://") if path.startswith("file:///") else path.rstrip("/")
     if re.search(r"[\x00-\x1f]", path) or not path.strip():
         raise InputError(f"{place}: {path!r} is not a path. Write paths with / in place of \\.")
+    if files.is_remote(folder):
+        return path if path.startswith("/") else files.join(folder, path)
     if is_pattern:
         folder = folder.replace("{", "{{").replace("}", "}}")
     return os.path.normpath(os.path.join(folder, os.path.expanduser(path.replace("\\", "/"))))

@@ -61,9 +61,13 @@ def read_terrain(study: Study, geometry: Geometry) -> tuple[Any, tuple[float, fl
             [field.read((slice(row, row + 1), across))[0, :: columns.step] for row in rows], dtype=float
         )
     place = affine(field.geometry)
-    west, north = place * (columns[0] + 0.5 - columns.step / 2, rows[0] + 0.5 - rows.step / 2)
-    east, south = place * (columns[-1] + 0.5 + columns.step / 2, rows[-1] + 0.5 + rows.step / 2)
+    west, east = (place.c + place.a * at for at in _outer_edges(columns))
+    north, south = (place.f + place.e * at for at in _outer_edges(rows))
     return elevation, (west, east, south, north)
+
+
+def _outer_edges(cells: range) -> tuple[float, float]:
+    return cells[0] + 0.5 - cells.step / 2, cells[-1] + 0.5 + cells.step / 2
 
 
 def small_maps(session: Session, store: FieldStore, names: list[str]) -> xr.Dataset:

@@ -1,0 +1,30 @@
+# A nightly run of one study, on a process work pool. In the environment where ppgasp is installed:
+#
+#   export PREFECT_API_URL=http://127.0.0.1:4200/api PPGASP_STUDIES=/absolute/path/to/study.toml
+#   prefect worker start --pool ppgasp --type process --install-policy never &
+#   prefect --no-prompt deploy --prefect-file deploy/prefect.yaml --all
+name: ppgasp
+
+# ppgasp is installed where the worker runs, so there is no code to fetch.
+pull: []
+
+deployments:
+  - name: nightly
+    description: Reads the runs that are new and redoes what is stale.
+    entrypoint: ppgasp_flows.flows.study_flow
+    parameters:
+      study: "{{ $PPGASP_STUDIES }}"
+    concurrency_limit:
+      limit: 1
+      collision_strategy: ENQUEUE
+    schedules:
+      - cron: "0 2 * * *"
+        timezone: UTC
+    work_pool:
+      name: ppgasp
+      job_variables:
+        env:
+          # The only study file that a run from the UI may name.
+          PPGASP_STUDIES: "{{ $PPGASP_STUDIES }}"
+          PREFECT_SERVER_ANALYTICS_ENABLED: "false"
+          DO_NOT_TRACK: "1"

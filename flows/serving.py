@@ -1,0 +1,177 @@
+"""`ppgasp serve`: a Prefect server with its UI, and a deployment for each study."""
+
+from . import environment  # noqa: I001 (sets Prefect's defaults before it is imported)
+
+import asyncio
+import ipaddress
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from ppgasp_core.errors import ClusterError, InputError
+from ppgasp_core.study.preflight import check_settings
+from ppgasp_core.study.progress import Progress, printable
+from ppgasp_core.study.session import Session
+from ppgasp_core.study.study_file import absolute, load_study, slug
+
+_START_SECONDS = 240
+_POLL_SECONDS = 2
+
+
+def serve_studies(
+    paths: list[str], cron: str | None, interval: float | None, host: str, port: int, progress: Progress
+) -> None:
+    """Serves until it is interrupted."""
+    studies = [load_study(path) for path in paths]
+    for study in studies:
+        check_settings(Session(study, progress))
+    names = [slug(study.name) for study in studies]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Two studies are called {twice[0]}. Give each its own name.")
+    schedule = _schedule(cron, interval)
+    with ExitStack() as stack:
+        from prefect.settings import get_current_settings
+
+        settings = get_current_settings()
+        api = settings.api.url
+        if api is None:
+            secret = settings.server.api.auth_string
+            api = stack.enter_context(_server(host, port, secret.get_secret_value() if secret else None, progress))
+        _serve(dict(zip(names, map(absolute, paths), strict=True)), schedule, api)
+
+
+def _schedule(cron: str | None, interval: float | None) -> dict[str, Any]:
+    if cron is not None and interval is not None:
+        raise InputError("Give either --cron or --interval, not both.")
+    if interval is not None and not 1 <= interval < 1e9:
+        raise InputError(f"--interval: {interval:g} is not a number of seconds from 1 up. Correct it.")
+    if cron is not None:
+        from prefect.client.schemas.schedules import CronSchedule
+
+        try:
+            CronSchedule(cron=cron)
+        except ValueError:
+            raise InputError(
+                f'--cron: {cron!r} is not a cron expression. Write five fields, such as "0 2 * * *".'
+            ) from None
+    return {"cron": cron, "interval": interval}
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+@contextmanager
+def _server(host: str, port: int, secret: str | None, progress: Progress) -> Iterator[str]:
+    if not _is_loopback(host) and not secret:
+        raise InputError(
+            f"--host {host} would let anyone on the network run code here. "
+            'Set PREFECT_SERVER_API_AUTH_STRING="user:password" first, or serve on 127.0.0.1.'
+        )
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except (OSError, OverflowError) as error:
+        raise InputError(f"Cannot serve on {host}:{port} ({error}). Choose another --port.") from None
+    reached = {"0.0.0.0": environment.LOOPBACK, "::": "::1"}.get(host, host)
+    origin = f"http://{f'[{reached}]' if ':' in reached else reached}:{port}"
+    progress.note("Starting the Prefect server, which can take half a minute the first time")
+    os.makedirs(environment.prefect_home(), exist_ok=True)
+    log = os.path.join(environment.prefect_home(), "ppgasp-server.log")
+    defaults = {
+        "PREFECT_SERVER_UI_API_URL": "/api",
+        # Otherwise any web page open in the user's browser could call the API.
+        "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": origin,
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "10",
+    }
+    command = [
+        sys.executable,
+        "-m",
+        "prefect",
+        "server",
+        "start",
+        "--host",
+        host,
+        "--port",
+        str(port),
+        "--analytics-off",
+    ]
+    with open(log, "w") as output:
+        server = subprocess.Popen(
+            command,
+            env=defaults | os.environ | {"PREFECT_API_URL": f"{origin}/api"},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+        )
+    try:
+        _await_health(f"{origin}/api/health", server, log)
+        if secret:
+            os.environ["PREFECT_API_AUTH_STRING"] = secret
+        yield f"{origin}/api"
+    finally:
+        server.terminate()
+        try:
+            server.wait(20)
+        except subprocess.TimeoutExpired:
+            server.kill()
+
+
+def _await_health(url: str, server: subprocess.Popen[bytes], log: str) -> None:
+    direct, deadline = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.monotonic() + _START_SECONDS
+    while server.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), direct.open(url, timeout=5):
+            return
+        time.sleep(0.3)
+    raise ClusterError(f"The Prefect server did not start. See {log}.")
+
+
+def _serve(studies: dict[str, str], schedule: dict[str, Any], api: str) -> None:
+    from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+    from prefect.runner import Runner
+    from prefect.settings import temporary_settings
+    from prefect.types.entrypoint import EntrypointType
+
+    from .embedded import check_api
+    from .flows import study_flow
+
+    os.environ["PREFECT_API_URL"] = api
+    changes: Any = {"PREFECT_API_URL": api} | {
+        name: os.environ[name] for name in ["PREFECT_API_AUTH_STRING"] if name in os.environ
+    }
+    with temporary_settings(changes):
+        check_api()
+        runner = Runner(name="ppgasp", query_seconds=_POLL_SECONDS, limit=len(studies) + 1, pause_on_shutdown=True)
+        address = _ui_address(api)
+        lines = [f"Prefect UI: {address}"]
+        for name, path in studies.items():
+            deployment: Any = study_flow.to_deployment(
+                name,
+                parameters={"study": path},
+                description="Runs the stale stages of this study. Changed settings get their own folder under variations/.",
+                concurrency_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.ENQUEUE),
+                entrypoint_type=EntrypointType.MODULE_PATH,
+                **schedule,
+            )
+            # The server refuses any other study file, and so does the run itself.
+            deployment._parameter_openapi_schema.properties["study"]["enum"] = [path]
+            lines.append(f"  {name}: {address}/deployments/deployment/{runner.add_deployment(deployment)}")
+        os.environ[environment.SERVED_STUDIES] = "\n".join(studies.values())
+        print(printable("\n".join([*lines, "Press Ctrl-C to stop."])), flush=True)
+        with suppress(KeyboardInterrupt, asyncio.CancelledError):
+            asyncio.run(runner.start())
+
+
+def _ui_address(api: str) -> str:
+    """The UI's address, without any credentials in the API's."""
+    scheme, _, rest = api.partition("://")
+    return f"{scheme}://{rest.rpartition('@')[2].rstrip('/').removesuffix('/api')}"

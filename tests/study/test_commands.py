@@ -1,0 +1,105 @@
+"""The command line, as a new user meets it."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from synthetic import HAZARD, titan_text
+
+from ppgasp_core.study.study_file import load_study
+from ppgasp_flows.cli import main
+
+
+@pytest.fixture
+def command(capsys):
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return (code, *capsys.readouterr())
+
+    return run
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, ppgasp_flows.cli as c\ntry: c.main(['--help'])\nfinally: print(sorted({'numpy', 'prefect'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("[]\n")
+
+
+def test_a_fault_is_one_message_and_exit_code_2(project):
+    project.file(2).unlink()
+    result = project.cli("fit")
+    assert (result.returncode, result.stdout) == (2, "")
+    assert "h.002: there is no such file" in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_check_and_status_change_nothing_and_follow_the_study(project, command):
+    def states():
+        return dict(line.split()[:2] for line in command("status", project.study)[1].splitlines()[1:])
+
+    project.write_full()
+    code, out, _ = command("check", project.study)
+    assert code == 0
+    assert all(word in out for word in ("runs        24", "cells       140", "memory", "disk"))
+    assert set(states().values()) == {"missing"}
+    assert not project.out.exists()
+    assert str(project.out) in command("predict", project.study)[1]
+    assert [states()[stage] for stage in ("ingest", "fit", "predict", "hazard")] == ["done", "done", "done", "missing"]
+    project.set_runs(25)
+    assert [states()[stage] for stage in ("ingest", "fit", "predict")] == ["stale"] * 3
+    (project.out / "predictions.zarr/mean/c/0/0/0").write_bytes(b"garbled")
+    code, out, _ = command("status", project.study, "--verify")
+    assert code == 2
+    assert "mean/c/0/0/0 is damaged" in out
+
+
+def test_init_finds_the_runs_and_never_overwrites(project, command):
+    assert "--out" in command("init", project.folder)[2]
+    project.study.unlink()
+    assert command("init", project.folder)[0] == 0
+    study = load_study(project.study)
+    assert (study.runs.files, study.validation.stack) == (
+        f"{project.folder}/runs/h.{{run:03d}}",
+        f"{project.folder}/test.nc",
+    )
+    assert study.inputs["angle"].period == 360
+    assert command("check", project.study)[0] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["colima", "boucholeurs", "diamond", "sicopolis"])
+def test_real_data_goes_from_init_to_a_report_unedited(shared_data, tmp_path, command, name):
+    assert command("init", shared_data / name, "--out", tmp_path / "study.toml")[0] == 0
+    code, out, err = command("run", tmp_path / "study.toml", "--direct")
+    assert code == 0, err
+    assert f"Open {tmp_path}/{name}.out/report.html" in out
+    assert json.loads((tmp_path / f"{name}.out" / "validation.json").read_text())["variance_explained"] > 0.7
+
+
+def test_sainte_suzanne_has_its_faults_named(shared_data, tmp_path, command):
+    command("init", shared_data / "sainte_suzanne", "--out", study := tmp_path / "study.toml")
+    study.write_text(study.read_text() + '[cluster]\nkind = "inline"\n')
+    code, _, err = command("ingest", study)
+    assert code == 2
+    assert all(words in err for words in ("holds 473 runs", "has 472 rows", "(NA)", "no-data (NaN)"))
+
+
+def test_reproduce_says_whether_and_why_results_differ(project, command, tmp_path_factory):
+    project.write(hazard=HAZARD, predict={"design": "test.csv"})
+    for stage in ("predict", "hazard"):
+        project.run(stage)
+    elsewhere = tmp_path_factory.mktemp("published") / "copy"
+    shutil.move(project.folder, elsewhere)
+    manifest = elsewhere / "out" / "manifest.json"
+    assert "--data" in command("reproduce", manifest, "--out", elsewhere / "again")[2]
+    again = ("reproduce", manifest, "--out", elsewhere / "again", "--data", elsewhere)
+    assert command(*again)[:2] == (0, "The results are the same, to rounding.\n")
+
+    (elsewhere / "runs" / "h.003").write_text(titan_text(project.values[3] * 1.05))
+    content = json.loads(manifest.read_text())
+    content["versions"]["numpy"] = "1.0"
+    manifest.write_text(json.dumps(content))
+    code, out, _ = command(*again)
+    assert code == 1
+    assert all(words in out for words in ("predict mean differs", "runs/h.003 has other content", "numpy was 1.0"))
