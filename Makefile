@@ -11,7 +11,7 @@ test: .venv/installed-test
 
 # Needs Chromium, and for one test Slurm; see docs/development.md.
 test-slow: .venv/installed-test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

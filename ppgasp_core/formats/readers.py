@@ -28,7 +28,7 @@ _SIGNATURES = {
     "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "geotiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "npy": (b"\x93NUMPY",),
-    "r": (b"RDX", b"RDA2", b"RDA3", b"X\n\0\0\0", b"BZh", b"\xfd7zXZ"),
+    "r": (b"RDX", b"RDA2", b"RDA3", b"X\n\0\0\0"),
 }
 _SUFFIXES = {
     "netcdf": (".nc", ".nc4", ".h5", ".hdf5"),
@@ -52,6 +52,8 @@ def detect(path: str) -> str:
             return "excel" if "[Content_Types].xml" in archive.namelist() else "npz"
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is an old .xls workbook. Save it as xlsx or CSV")
+    if head.startswith((b"BZh", b"\xfd7zXZ")) and not path.lower().endswith(_SUFFIXES["r"]):
+        raise InputError("it is packed with bzip2 or xz. Unpack it, or use gzip")
     for kind, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             if kind != "r" and path.lower().endswith(".gz"):

@@ -129,7 +129,8 @@ def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, l
     if not widths:
         raise InputError("it holds no rows of numbers. A table needs a row of names and then a row for each run")
     width = max(widths, key=lambda filled: (widths[filled], filled))
-    first = next(at for at, (_, cells) in enumerate(plain) if _filled(cells) >= width and _mostly_numbers(cells, plain))
+    full = [at for at, (_, cells) in enumerate(plain) if _filled(cells) >= width and _holds_numbers(cells)]
+    first = next(at for at in full if _numbers_like(plain[at][1], plain[full[len(full) // 2]][1]))
     above = [at for at in range(first) if not _holds_numbers(plain[at][1]) or _filled(plain[at][1]) >= width]
     if above:
         most = max(_filled(plain[at][1]) for at in above)
@@ -148,13 +149,10 @@ def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, l
     return None, [row for row in plain if _holds_numbers(row[1]) or row[0] > line]
 
 
-def _mostly_numbers(cells: list[str], rows: list[Row]) -> bool:
-    """Whether a row has numbers wherever the last full row does."""
-    model = next(other for _, other in reversed(rows) if _holds_numbers(other))
+def _numbers_like(cells: list[str], model: list[str]) -> bool:
+    """Whether a row has numbers, or gaps, wherever a typical row has numbers."""
     pairs = zip(cells, model, strict=False)
-    return _holds_numbers(cells) and all(
-        is_number(cell) or cell.lower() in MISSING_WORDS for cell, other in pairs if is_number(other)
-    )
+    return all(is_number(cell) or cell.lower() in MISSING_WORDS for cell, other in pairs if is_number(other))
 
 
 def _numeric_names(cells: list[str], raw: list[str]) -> bool:

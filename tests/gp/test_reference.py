@@ -90,3 +90,11 @@ def test_default_model_is_no_worse_on_signed_series(shared_data):
     )
     assert ours["rmse"] <= 1.05 * textbook["rmse"]
     assert ours["interval_score"] <= 1.05 * textbook["interval_score"]
+
+
+def test_calibrated_intervals_hold_at_any_level(colima, all_test_runs):
+    x, y, _, _, mask = colima
+    emulator = pp.fit(x, y, mask=mask, trend=["log10_volume"], inputs={"direction": {"period": 360}})
+    for level in (0.5, 0.8, 0.99):
+        coverage = emulator.validate(*all_test_runs, level=level, wet=0.1).scores["coverage_wet"]
+        assert coverage == pytest.approx(level, abs=0.2 * (1 - level))

@@ -15,7 +15,7 @@ import numpy as np
 import ppgasp_core as pp
 import ppgasp_core.report.page
 import ppgasp_core.study.runner
-import ppgasp_core.study.stages.hazard  # noqa: F401 (loaded once here, not in each child)
+import ppgasp_core.study.stages.hazard
 
 study, stage, snapshot, kills = sys.argv[1:]
 warnings.simplefilter("ignore")

@@ -6,10 +6,10 @@ import subprocess
 import sys
 
 import pytest
+from ppgasp_flows.cli import main
 from synthetic import HAZARD, titan_text
 
 from ppgasp_core.study.study_file import load_study
-from ppgasp_flows.cli import main
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ def test_all_bad_runs_are_reported_at_once_and_can_be_skipped(project):
     project.file(0).write_text("")
     project.file(3).unlink()
     project.file(5).write_text(project.file(5).read_text()[:-40])
-    project.file(6).write_text(project.file(6).read_text().replace("\n0 ", "\n***** ", 1))
+    project.file(6).write_text(project.file(6).read_text().replace("=\n", "=\n*****", 1))
     project.file(7).write_text(titan_text(np.where(project.values[7] > 1, np.inf, 0)))
     project.train.assign(size=project.train["size"].mask(project.train.run == 9)).to_csv(
         project.folder / "train.csv", index=False, na_rep="NA"
