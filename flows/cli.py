@@ -79,6 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if threading.current_thread() is threading.main_thread():
         # A queue's time limit arrives as SIGTERM; workers and their jobs should be closed then too.
         signal.signal(signal.SIGTERM, _stop)
+    if hasattr(sys.stdout, "reconfigure"):
+        # A name that the terminal cannot show must not lose the summary.
+        sys.stdout.reconfigure(errors="backslashreplace")
     progress = commands.TerminalProgress()
     with warnings.catch_warnings():
         usual = warnings.showwarning

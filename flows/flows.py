@@ -18,19 +18,19 @@ Thresholds = Annotated[
     list[Annotated[float, Field(allow_inf_nan=False)]] | None,
     Field(
         title="Thresholds",
-        description="Output values whose exceedance is mapped, as [0.5, 1]. Empty: the study's own.",
+        description="Output values whose exceedance is mapped. None keeps the study's own.",
     ),
 ]
 Years = Annotated[
     list[_ABOVE_ZERO] | None,
-    Field(title="Years", description="The periods of the maps, as [1, 10]. Empty: the study's own."),
+    Field(title="Years", description="The periods of the maps. None keeps the study's own."),
 ]
-Rate = Annotated[_ABOVE_ZERO | None, Field(title="Rate", description="Events a year. Empty: the study's own.")]
+Rate = Annotated[_ABOVE_ZERO | None, Field(title="Rate", description="Events a year. None keeps the study's own.")]
 Seed = Annotated[
     Annotated[int, Field(ge=0, lt=2**63)] | None,
     Field(
         title="Seed",
-        description="Fixes every random choice; a new one refits the emulator. Empty: the study's own.",
+        description="Fixes every random choice; a new one refits the emulator. None keeps the study's own.",
     ),
 ]
 

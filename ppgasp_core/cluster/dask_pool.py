@@ -12,7 +12,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, wait
 
-from ..errors import ClusterError
+from ..errors import ClusterError, InputError
 from .pool import Handle, Item
 from .settings import ClusterSettings
 
@@ -45,8 +45,10 @@ def _limit_threads(threads: int, *loaded: bool) -> None:
 
 
 class DaskPool:
-    def __init__(self, client: Client, settings: ClusterSettings, no_worker_hint: str) -> None:
+    def __init__(self, client: Client, settings: ClusterSettings, no_worker_hint: str, refusals: list[str]) -> None:
         self.client, self.settings, self.no_worker_hint = client, settings, no_worker_hint
+        self.refusals = refusals
+        """What a queue has said of jobs that it would not take."""
         self.check_new_workers: Callable[[list[str]], None] = lambda addresses: None
         self._checked: set[str] = set()
         self._last_looked = self._last_seen = 0.0
@@ -129,6 +131,8 @@ class DaskPool:
         self._present, self._last_looked = len(addresses), time.monotonic()
         if addresses:
             self._last_seen = self._last_looked
+        elif len(self.refusals) >= self.settings.first_workers:
+            raise InputError(f"cluster: the queue refused the jobs ({self.refusals[-1]}). Check queue, account, walltime and memory.")
         if new := sorted(addresses - self._checked):
             self.check_new_workers(new)
             self._checked.update(new)

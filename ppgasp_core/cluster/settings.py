@@ -83,6 +83,10 @@ class ClusterSettings(Settings):
         return max(1, min(CPU_COUNT // self.threads, fitting, _MOST_DEFAULT_WORKERS))
 
     @property
+    def first_workers(self) -> int:
+        return self.worker_count if self.min_workers is None else max(1, self.min_workers)
+
+    @property
     def worker_memory(self) -> float:
         if self.memory:
             return _bytes(self.memory)

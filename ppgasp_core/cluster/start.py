@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -30,6 +31,7 @@ def open_pool(settings: ClusterSettings, shared_folder: str, local_folder: str) 
     from .dask_pool import DaskPool
     from .workers import worker_check
 
+    refusals: list[str] = []
     with ExitStack() as stack:
         stack.enter_context(_environment_kept())
         stack.enter_context(_quiet("distributed", "dask_jobqueue", "tornado.application"))
@@ -38,12 +40,12 @@ def open_pool(settings: ClusterSettings, shared_folder: str, local_folder: str) 
             hint = f"Start workers for the scheduler at {settings.address}."
         else:
             stack.enter_context(dask.config.set(_configuration(settings)))
-            cluster = _queue(settings, local_folder) if settings.queued else _local(settings, stack)
+            cluster = _queue(settings, local_folder, refusals) if settings.queued else _local(settings, stack)
             stack.enter_context(cluster)
             _scale(cluster, settings)
             client = Client(cluster, set_as_default=False)
             hint = _queue_hint(settings, local_folder) if settings.queued else "Check this machine's free memory."
-        pool = DaskPool(stack.enter_context(client), settings, hint)
+        pool = DaskPool(stack.enter_context(client), settings, hint, refusals)
         if settings.address or settings.queued:
             pool.check_new_workers = stack.enter_context(worker_check(client, shared_folder))
         yield pool
@@ -70,7 +72,7 @@ def _local(settings: ClusterSettings, stack: ExitStack) -> Any:
 
     stack.enter_context(_main_module_hidden())
     return LocalCluster(
-        n_workers=settings.worker_count if settings.min_workers is None else settings.min_workers,
+        n_workers=settings.first_workers,
         threads_per_worker=1,
         memory_limit=int(settings.worker_memory),
         host=LOOPBACK,
@@ -95,7 +97,6 @@ def queue_options(settings: ClusterSettings, folder: str) -> dict[str, Any]:
         "interface": settings.interface,
         "job_name": "ppgasp",
         "log_directory": folder,
-        "shared_temp_directory": folder,
         "local_directory": tempfile.gettempdir(),
     }
     if settings.kind == "slurm":
@@ -107,8 +108,8 @@ def queue_options(settings: ClusterSettings, folder: str) -> dict[str, Any]:
     return options | {"worker_extra_args": extra + settings.job_options.get("worker_extra_args", [])}
 
 
-def _queue(settings: ClusterSettings, folder: str) -> Any:
-    import shutil
+def _queue(settings: ClusterSettings, folder: str, refusals: list[str]) -> Any:
+    from distributed.core import Status
 
     jobqueue = import_extra("dask_jobqueue", "jobqueue", f'cluster.kind = "{settings.kind}"')
     kind = jobqueue.SLURMCluster if settings.kind == "slurm" else jobqueue.PBSCluster
@@ -118,26 +119,28 @@ def _queue(settings: ClusterSettings, folder: str) -> Any:
             'Run on a node that can submit jobs, or set kind = "local".'
         )
     os.makedirs(folder, exist_ok=True)
+
+    class Job(kind.job_cls):  # type: ignore[name-defined]
+        async def start(self) -> None:
+            # Jobs are submitted in the background, where nobody would hear of a refusal.
+            try:
+                await super().start()
+            except RuntimeError as error:
+                refusals.append(" ".join(str(error).rpartition("stderr:")[2].split()))
+                self.status = Status.running
+
     # Whoever reaches a scheduler can run code, so off loopback it demands certificates made for this run.
-    exposure = {"security": True} if settings.interface else {}
+    exposure = {"security": True, "shared_temp_directory": folder} if settings.interface else {}
     scheduler = _QUIET_SCHEDULER | ({} if settings.interface else {"host": LOOPBACK})
     try:
-        return kind(scheduler_options=scheduler, **(exposure | queue_options(settings, folder)))
+        return kind(job_cls=Job, scheduler_options=scheduler, **(exposure | queue_options(settings, folder)))
     except (TypeError, ValueError) as error:
         raise InputError(f"cluster: dask-jobqueue refused these settings: {error}") from error
 
 
 def _scale(cluster: Any, settings: ClusterSettings) -> None:
     if settings.queued:
-        cluster.scale(settings.worker_count if settings.min_workers is None else max(1, settings.min_workers))
-        try:
-            # Awaiting the cluster submits the jobs, so that a refusal is heard now.
-            cluster.sync(cluster._correct_state)
-        except RuntimeError as error:
-            reason = str(error).rpartition("stderr:")[2].strip()
-            raise InputError(
-                f"cluster: the queue refused the job: {reason} Check queue, account, walltime and memory."
-            ) from error
+        cluster.scale(settings.first_workers)
     if settings.min_workers is not None:
         cluster.adapt(minimum=settings.min_workers, maximum=settings.worker_count, wait_count=15)
 

@@ -108,6 +108,8 @@ def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, line
     while len(names) > 1 and not names[-1]:
         names = names[:-1]
     data = [(line, cells) for line, cells in data if cells != header]
+    if len(data) > 1 and header and _is_units_row(data[0][1]):
+        data = data[1:]
     for line, cells in data:
         if len(cells) < len(names) or any(cells[len(names) :]):
             raise InputError(
@@ -119,6 +121,11 @@ def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, line
     mark = decimal or _decimal_mark(body, delimiter)
     table = Table(path, [names[at] for at in used], body, [line for line, _ in data], mark, header is not None)
     return table.without_row_numbers()
+
+
+def _is_units_row(cells: list[str]) -> bool:
+    """No numbers, and none of the words that mark a failed run."""
+    return not _holds_numbers(cells) and not any(cell.lower() in MISSING_WORDS - {"-", ""} for cell in cells)
 
 
 def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, list[Row]]:

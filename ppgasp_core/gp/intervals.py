@@ -128,11 +128,11 @@ def _classes(mean: Array, scale: Array, typical: float) -> Array:
     """By how many scales the prediction lies above dry, and by how large the scale is."""
     index = np.zeros(mean.shape, dtype=np.uint8)
     for edge in HEIGHT_EDGES:
-        index += mean > edge * scale
+        index += (mean > edge * scale).view(np.uint8)
     index *= len(WIDTH_EDGES) + 1
     for edge in WIDTH_EDGES:
-        index += scale > edge * typical
-    return index
+        index += (scale > edge * typical).view(np.uint8)
+    return index.astype(np.intp)
 
 
 def calibrate(solver: Solver, y: Array, latent: Array, has_dry_cells: bool) -> CalibratedIntervals | None:

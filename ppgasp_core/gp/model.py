@@ -1,6 +1,6 @@
 """A fitted model, and its predictions for any block of cells."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,7 +65,10 @@ class Cells:
     def latent_at(self, x_new: Array, noise: bool = True) -> tuple[Array, Array]:
         """The latent mean and scale of the varying cells."""
         mean_weights, scale_weights = self.model.weights(x_new, noise)
-        return mean_weights @ self.basis, np.sqrt(_product(scale_weights, self.energy))
+        if len(self.energy) == 1:
+            return mean_weights @ self.basis, np.sqrt(scale_weights) * np.sqrt(self.energy)
+        squares = scale_weights @ self.energy
+        return mean_weights @ self.basis, np.sqrt(squares, out=squares)
 
     def left_out(self) -> tuple[Array, Array]:
         """The latent mean and scale of each run, predicted from the others."""
@@ -92,33 +95,54 @@ class Cells:
 
     def summarise(self, mean: Array, scale: Array, level: float, results: dict[str, Array]) -> None:
         """Fill each named array (inputs × all cells) from the latent mean and scale."""
-        intervals, transform = self.model.intervals, self.model.transform
-        bounds = {
-            "lower": intervals.multipliers((1 - level) / 2),
-            "upper": intervals.multipliers((1 + level) / 2),
-        }
-        deviations = intervals.deviations
-        for name, out in results.items():
-            out[:] = self.constant(name)
-        for rows in blocks(len(mean), CACHED_VALUES // max(1, mean.shape[1])):
-            for columns in blocks(mean.shape[1], CACHED_VALUES):
-                centre, width = mean[rows, columns], scale[rows, columns]
-                classes = intervals.classes(centre, width)
-                sd = width * deviations[classes]
-                found = {"latent_mean": centre}
-                if "mean" in results or "variance" in results:
-                    found["mean"], found["variance"] = transform.moments(centre, sd)
+        intervals = self.model.intervals
+        bounds = {"lower": intervals.multipliers((1 - level) / 2), "upper": intervals.multipliers((1 + level) / 2)}
+        deviations, constants = intervals.deviations, {name: self.constant(name) for name in results}
+        # Blocks small enough for every temporary to stay in the cache.
+        for columns in blocks(len(self.fixed), CACHED_VALUES):
+            own = slice(*np.searchsorted(self.varying, [columns.start, columns.stop]))
+            varies = np.zeros(columns.stop - columns.start, bool)
+            varies[self.varying[own] - columns.start] = True
+            for rows in blocks(len(mean), CACHED_VALUES // len(varies)):
+                found = self._summaries(mean[rows, own], scale[rows, own], results, bounds, deviations)
                 for name, out in results.items():
-                    if name in bounds:
-                        found[name] = transform.inverse(centre + bounds[name][classes] * width)
-                    elif name not in found:
-                        found[name] = transform.inverse(centre) if name == "median" else sd * sd
-                    out[rows, self.varying[columns]] = found[name]
+                    _place(out[rows, columns], found[name], varies, constants[name][columns])
+
+    def _summaries(
+        self, centre: Array, width: Array, wanted: Collection[str], bounds: dict[str, Array], deviations: Array
+    ) -> dict[str, Array]:
+        transform, found = self.model.transform, {"latent_mean": centre}
+        if "median" in wanted:
+            found["median"] = transform.inverse(centre)
+        if set(wanted) <= _CENTRAL_VARIABLES:
+            return found
+        classes = self.model.intervals.classes(centre, width)
+        for name in bounds.keys() & wanted:
+            found[name] = transform.inverse(centre + bounds[name].take(classes) * width)
+        if {"mean", "variance", "latent_variance"} & set(wanted):
+            sd = width * deviations.take(classes)
+            if "latent_variance" in wanted:
+                found["latent_variance"] = sd * sd
+            found["mean"], found["variance"] = transform.moments(centre, sd)
+        return found
 
     def constant(self, variable: str) -> Array:
         if variable.endswith("variance"):
             return 0 * np.abs(self.fixed)
         return self.model.transform.forward(self.fixed) if variable == "latent_mean" else self.fixed
+
+
+def _place(out: Array, values: Array, varies: Array, constants: Array) -> None:
+    if values.shape == out.shape:
+        out[:] = values
+        return
+    out[:] = constants
+    if len(out) > 16:
+        out[:, varies] = values
+    else:
+        # On a single row NumPy copies whole stretches of the mask at once.
+        for row, own in zip(out, values, strict=True):
+            row[varies] = own
 
 
 def _product(weights: Matrix, energy: Array) -> Array:

@@ -17,7 +17,9 @@ from ..gp.model import Cells, Model
 from ..gp.solver import Matrix
 from ..hazard.counting_limits import CELLS_AT_ONCE
 from ..hazard.sampling import Sampler
+from ..hazard.settings import HazardSettings
 from ..hazard.tally import Question, Tally, Weights, constant_maps
+from .hazard_inputs import Events
 
 _NEGLIGIBLE = 1e-15
 """Smaller weights are dropped: products of them would be denormal floats, which are very slow."""
@@ -145,6 +147,19 @@ def hazard_maps(
         for name, values in found.items():
             maps[name][..., part] = values
     return maps
+
+
+def question_for(settings: HazardSettings, events: Events) -> Question:
+    interval = settings.interval if settings.uncertainty else None
+    return Question(tuple(settings.years), tuple(settings.levels), events.rate, events.sampler.replicates, interval)
+
+
+def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Events, dtype: str) -> dict[str, Array]:
+    """The maps of a few cells, with no store."""
+    sampler, clip = events.sampler, settings.outside == "clip"
+    kept = [EventBlock.sample(model, sampler, number, clip, settings.uncertainty, dtype) for number in range(sampler.blocks)]
+    stream = EventStream.from_totals(kept.__getitem__, sampler, enumerate(block.totals() for block in kept), dtype)
+    return hazard_maps(model, y, stream, np.array(settings.thresholds), question_for(settings, events))
 
 
 def _tally(

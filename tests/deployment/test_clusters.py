@@ -3,6 +3,7 @@
 import getpass
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -89,7 +90,7 @@ def test_no_worker_and_another_version_give_messages(project, tls_scheduler):
     (project.folder / "site/ppgasp-9.9.dist-info/METADATA").write_text(
         "Metadata-Version: 2.1\nName: ppgasp\nVersion: 9.9\n"
     )
-    start_worker(env=os.environ | {"PYTHONPATH": str(project.folder / "site")})
+    start_worker(cwd=project.folder, env=os.environ | {"PYTHONPATH": str(project.folder / "site")})
     with pytest.raises(InputError, match="another version: ppgasp 9.9"):
         project.write(cluster=cluster).run("fit")
 
@@ -172,14 +173,21 @@ def test_the_job_script_runs_a_study_on_adaptive_slurm_workers(project, slurm):
     project.write_full(
         model=MODEL,
         hazard=ONE_MAP,
-        cluster={"kind": "slurm", "workers": 2, "min_workers": 0, "memory": "2GB", "tile_cells": 14},
+        cluster={"kind": "slurm", "workers": 2, "min_workers": 0, "interface": "lo", "memory": "2GB", "tile_cells": 14},
     )
     ask("sbatch", "--wait", Path(__file__).parents[2] / "deploy" / "study.sbatch", project.study, cwd=project.folder)
     log = next(project.folder.glob("ppgasp-*.log")).read_text()
     assert "report.html" in log, log
-    assert any("Start worker at" in path.read_text() for path in project.out.glob(".ppgasp/jobs/*.err"))
+    assert any(re.search("Registered to: +tls://127.0.0.1", path.read_text()) for path in project.out.glob(".ppgasp/jobs/*.err"))
     until(lambda: ask("squeue", "-h") == "", 60)
     assert_like_a_plain_run(project, project.out)
+
+
+@pytest.mark.xdist_group("slurm")
+def test_slurm_workers_on_loopback_by_default(project, slurm):
+    result = project.write(cluster={"kind": "slurm", "workers": 1}).cli("fit", env=slurm[0], timeout=300)
+    assert result.returncode == 0, result.stderr
+    until(lambda: slurm[1]("squeue", "-h") == "", 60)
 
 
 @pytest.mark.xdist_group("slurm")

@@ -1,5 +1,6 @@
 """A real Prefect server: its form, schedules, retries, cancellation and work pools."""
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -39,10 +40,34 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
     before = project.open("hazard")
     with browser_page(api.origin) as page:
         page.goto(f"{api.origin}/deployments/deployment/{deployment}/run")
-        page.get_by_text("Events a year").wait_for()
-        page.screenshot(path="/tmp/form.png", full_page=True)
-        Path("/tmp/form.html").write_text(page.content())
-        raise SystemError
+        page.get_by_role("button", name="Dismiss").click()
+        page.get_by_role("button", name="float", exact=True).click()
+        page.locator("form input[type=number]").fill("7")
+        # The form takes a moment to validate what was typed.
+        page.wait_for_timeout(2000)
+        screenshot(page, "prefect-form.png")
+        with page.expect_response("**/create_flow_run") as created:
+            page.get_by_role("button", name="Submit").click()
+        run = created.value.json()["id"]
+        assert api.ended(run) == "COMPLETED"
+        page.goto(f"{api.origin}/runs/flow-run/{run}?tab=Artifacts")
+        page.get_by_text("form-hazard-map").first.wait_for()
+        found = {entry["key"]: entry["id"] for entry in api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})}
+        page.goto(f"{api.origin}/artifacts/artifact/{found['form-scores']}")
+        page.get_by_role("cell", name="coverage_wet").wait_for()
+        page.goto(f"{api.origin}/artifacts/artifact/{found['form-hazard-map']}")
+        page.wait_for_function("[...document.images].some(i => i.src.startsWith('data:image/png') && i.naturalWidth > 500)")
+        screenshot(page, "prefect-artifact.png")
+    assert [task["name"] for task in api.tasks(run)] == ["ingest", "fit", "validate", "hazard", "report"]
+    assert "fit: reused" in api.log(run)
+    (variation,) = project.out.glob("variations/rate-7_*")
+    assert project.open("hazard", variation).attrs["rate"] == 7
+    assert project.open("hazard").identical(before)
+
+
+def screenshot(page, name):
+    if folder := os.environ.get("PPGASP_SCREENSHOTS"):
+        page.screenshot(path=Path(folder, name))
 
 
 def test_the_form_cannot_name_another_study_or_a_bad_value(served):

@@ -1,6 +1,7 @@
 """Tables and study files as people save them, and readers on arbitrary input."""
 
 import contextlib
+import traceback
 
 import numpy as np
 import openpyxl
@@ -33,6 +34,7 @@ VARIANTS = {
     "whitespace": CLEAN.replace(",", "   ").replace("\n", " \n  ").encode(),
     "numpy header": ("# " + CLEAN.replace(",", " ")).encode(),
     "titles": f"Design of 2024,,\nExported,2024,\n,,\n{CLEAN}".encode(),
+    "units row": CLEAN.replace("\n", "\n-,m3,deg\n", 1).encode(),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
     "spaces and case": CLEAN.replace(",", " , ").upper().encode(),
     "fortran": CLEAN.replace("100000.0", "1.0D+05").encode(),
@@ -147,9 +149,9 @@ def only_our_own_errors(path):
         yield
     except InputError as error:
         assert str(error).startswith(str(path))
-        assert not isinstance(error.__cause__, LookupError | TypeError | StopIteration | ValueError), repr(
-            error.__cause__
-        )
+        if error.__cause__ is not None:
+            last_frame = traceback.extract_tb(error.__cause__.__traceback__)[-1]
+            assert "ppgasp_core" not in last_frame.filename, repr(error.__cause__)
 
 
 @settings(max_examples=400)

@@ -24,7 +24,7 @@ from ...store.strict import DamagedStore
 from ...store.workdir import Draft
 from ..gis import write_maps
 from ..hazard_inputs import build_events, table_paths
-from ..hazard_maps import EventBlock, EventStream, hazard_maps, working_type
+from ..hazard_maps import EventBlock, EventStream, hazard_maps, question_for, working_type
 from ..model_store import load_model
 from ..places import Region, RegionHits, locate, region_maps
 from ..session import Session
@@ -75,8 +75,7 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     events = build_events(settings, session.inputs, session.study.seed)
     sites, regions = find_places(session, store.geometry)
     sampler, thresholds = events.sampler, np.array(settings.thresholds)
-    interval = settings.interval if settings.uncertainty else None
-    question = Question(tuple(settings.years), tuple(settings.levels), events.rate, sampler.replicates, interval)
+    question = question_for(settings, events)
     names = list(constant_maps(np.empty(0), thresholds, question, 0))
     path = draft.out("hazard.zarr")
     draft.start(str(store.tiling), lambda: _create(path, store, names, settings, events.rate.mean))
