@@ -52,7 +52,9 @@ memory = "{memory}"
 def design(runs: int, seed: int, first: int) -> pd.DataFrame:
     """The study leaves `hidden` out, so the emulator needs a nugget."""
     values = qmc.scale(qmc.Halton(4, rng=seed).random(runs), [5.5, 0, 12, -1], [7.3, 360, 26, 1])
-    return pd.DataFrame(values, columns=["volume", "direction", "friction", "hidden"]).assign(run=first + np.arange(runs))
+    return pd.DataFrame(values, columns=["volume", "direction", "friction", "hidden"]).assign(
+        run=first + np.arange(runs)
+    )
 
 
 def flow(run: Any, y: Any, x: Any, reach: float) -> Any:
@@ -112,7 +114,11 @@ def measure(folder: Path, *command: str, cores: set[int] | None = None) -> Measu
     """Run a ppgasp command on the folder's study."""
     started, client, worker = time.perf_counter(), 0.0, 0.0
     with open(folder / "log", "w") as log:
-        process = psutil.Popen([sys.executable, "-m", "ppgasp_flows", command[0], folder / "study.toml", *command[1:]], stdout=log, stderr=log)
+        process = psutil.Popen(
+            [sys.executable, "-m", "ppgasp_flows", command[0], folder / "study.toml", *command[1:]],
+            stdout=log,
+            stderr=log,
+        )
     if cores:
         os.sched_setaffinity(process.pid, cores)
     while process.poll() is None:
@@ -122,7 +128,9 @@ def measure(folder: Path, *command: str, cores: set[int] | None = None) -> Measu
     if process.returncode:
         sys.exit((folder / "log").read_text())
     stages = json.loads((folder / "out" / "manifest.json").read_text())["stages"]
-    return Measured(time.perf_counter() - started, client, worker, {name: stage["seconds"] for name, stage in stages.items()})
+    return Measured(
+        time.perf_counter() - started, client, worker, {name: stage["seconds"] for name, stage in stages.items()}
+    )
 
 
 def predicted_memory(folder: Path) -> float:

@@ -15,7 +15,14 @@ from ppgasp_core.study.hazard_maps import maps_in_memory
 STUDY_INPUTS = {
     "log10_volume": {"distribution": "log10_pareto", "shape": 0.64, "low": 5.5, "high": 7.3},
     "direction": {"distribution": "uniform", "low": 0, "high": 360},
-    "basal_friction": {"distribution": "friction_law", "given": "log10_volume", "intercept": 0.239, "slope": -0.111, "sd": 0.03, "clip": [12, 26]},
+    "basal_friction": {
+        "distribution": "friction_law",
+        "given": "log10_volume",
+        "intercept": 0.239,
+        "slope": -0.111,
+        "sd": 0.03,
+        "clip": [12, 26],
+    },
 }
 BOX = {
     name: {"distribution": "uniform", "low": low, "high": high}
@@ -41,7 +48,9 @@ if __name__ == "__main__":
 
     thresholds, tests = [0.5, 1, 2], len(split.y_test)
     print_row("Threshold", "Mean probability", "Mean frequency", "Cells within two standard errors", header=True)
-    for threshold, chance in zip(thresholds, maps(model, split.y, 0, inputs=BOX, thresholds=thresholds)["event_probability"], strict=True):
+    for threshold, chance in zip(
+        thresholds, maps(model, split.y, 0, inputs=BOX, thresholds=thresholds)["event_probability"], strict=True
+    ):
         seen = (split.y_test > threshold).mean(axis=0)
         reached, middle = (chance > 0) | (seen > 0), (chance + seen) / 2
         close = np.abs(chance - seen) <= 2 * np.sqrt(middle * (1 - middle) / tests)

@@ -33,17 +33,40 @@ if __name__ == "__main__":
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     stages = ("ingest", "fit", "validate", "predict", "hazard", "report")
-    print_row("Cells", "Varying", "Seconds", *stages, "Client MB", "Worker MB", "Predicted MB", "Explained", "Chance at the peak", header=True)
+    print_row(
+        "Cells",
+        "Varying",
+        "Seconds",
+        *stages,
+        "Client MB",
+        "Worker MB",
+        "Predicted MB",
+        "Explained",
+        "Chance at the peak",
+        header=True,
+    )
     rows = []
     for side in options.sides:
         with study_folder(50, 2, (side, side), 0.62) as folder:
             write_study(folder, "thresholds = [1]\nsamples = 1024")
             predicted, run = predicted_memory(folder), measure(folder, "run", "--direct")
-            model, scores = (json.loads((folder / "out" / f"{name}.json").read_text()) for name in ("model", "validation"))
-            peak = float(xr.open_zarr(folder / "out/hazard.zarr", consolidated=False)["probability"][0, 0, side // 2, side // 2])
+            model, scores = (
+                json.loads((folder / "out" / f"{name}.json").read_text()) for name in ("model", "validation")
+            )
+            peak = float(
+                xr.open_zarr(folder / "out/hazard.zarr", consolidated=False)["probability"][0, 0, side // 2, side // 2]
+            )
         memory = (round(size / 1e6) for size in (run.client_peak, run.worker_peak, predicted))
         share = f"{model['varying_cells'] / side**2:.0%}"
-        print_row(f"{side**2:,}", share, run.seconds, *(round(run.stages[stage], 1) for stage in stages), *memory, scores["variance_explained"], peak)
+        print_row(
+            f"{side**2:,}",
+            share,
+            run.seconds,
+            *(round(run.stages[stage], 1) for stage in stages),
+            *memory,
+            scores["variance_explained"],
+            peak,
+        )
         rows.append((run.seconds, run.client_peak, run.worker_peak))
     if options.plot:
         plot([side**2 for side in options.sides], rows, options.plot)

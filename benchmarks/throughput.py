@@ -69,7 +69,9 @@ def workers() -> None:
             answers.append(xr.open_zarr(folder / "out/hazard.zarr", consolidated=False)["probability"].values)
     print_row("Two workers against one", "Times faster", header=True)
     for stage in ("predict", "hazard"):
-        print_row(f"{stage} ({seconds[1][stage]:.1f} s, {seconds[2][stage]:.1f} s)", seconds[1][stage] / seconds[2][stage])
+        print_row(
+            f"{stage} ({seconds[1][stage]:.1f} s, {seconds[2][stage]:.1f} s)", seconds[1][stage] / seconds[2][stage]
+        )
     print_row("plain matrix products", product_rate("float32", 2) / product_rate("float32", 1))
     print(f"\nLargest difference between their maps: {np.abs(answers[0] - answers[1]).max():.1e}")
 
@@ -130,11 +132,19 @@ def scheduler() -> None:
                 memory.append(psutil.Process().memory_info().rss / 1e6)
 
         seconds = timed(run)[0]
-    print_row("Tiles at 10^9 cells", "Most tasks on the scheduler", "Its MB after a tenth and at the end", "Milliseconds a task", header=True)
+    print_row(
+        "Tiles at 10^9 cells",
+        "Most tasks on the scheduler",
+        "Its MB after a tenth and at the end",
+        "Milliseconds a task",
+        header=True,
+    )
     print_row(tiles, most, f"{memory[tiles // 10]:.0f}, {memory[-1]:.0f}", 1000 * seconds / tiles)
 
 
-PARTS: dict[str, Callable[[], None]] = {part.__name__: part for part in (paper_size, workers, samples, ingest, start_up, scheduler)}
+PARTS: dict[str, Callable[[], None]] = {
+    part.__name__: part for part in (paper_size, workers, samples, ingest, start_up, scheduler)
+}
 
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)

@@ -132,7 +132,9 @@ class DaskPool:
         if addresses:
             self._last_seen = self._last_looked
         elif len(self.refusals) >= self.settings.first_workers:
-            raise InputError(f"cluster: the queue refused the jobs ({self.refusals[-1]}). Check queue, account, walltime and memory.")
+            raise InputError(
+                f"cluster: the queue refused the jobs ({self.refusals[-1]}). Check queue, account, walltime and memory."
+            )
         if new := sorted(addresses - self._checked):
             self.check_new_workers(new)
             self._checked.update(new)

@@ -157,7 +157,9 @@ def question_for(settings: HazardSettings, events: Events) -> Question:
 def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Events, dtype: str) -> dict[str, Array]:
     """The maps of a few cells, with no store."""
     sampler, clip = events.sampler, settings.outside == "clip"
-    kept = [EventBlock.sample(model, sampler, number, clip, settings.uncertainty, dtype) for number in range(sampler.blocks)]
+    kept = [
+        EventBlock.sample(model, sampler, number, clip, settings.uncertainty, dtype) for number in range(sampler.blocks)
+    ]
     stream = EventStream.from_totals(kept.__getitem__, sampler, enumerate(block.totals() for block in kept), dtype)
     return hazard_maps(model, y, stream, np.array(settings.thresholds), question_for(settings, events))
 

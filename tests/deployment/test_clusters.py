@@ -178,7 +178,10 @@ def test_the_job_script_runs_a_study_on_adaptive_slurm_workers(project, slurm):
     ask("sbatch", "--wait", Path(__file__).parents[2] / "deploy" / "study.sbatch", project.study, cwd=project.folder)
     log = next(project.folder.glob("ppgasp-*.log")).read_text()
     assert "report.html" in log, log
-    assert any(re.search("Registered to: +tls://127.0.0.1", path.read_text()) for path in project.out.glob(".ppgasp/jobs/*.err"))
+    assert any(
+        re.search("Registered to: +tls://127.0.0.1", path.read_text())
+        for path in project.out.glob(".ppgasp/jobs/*.err")
+    )
     until(lambda: ask("squeue", "-h") == "", 60)
     assert_like_a_plain_run(project, project.out)
 

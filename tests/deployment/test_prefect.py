@@ -52,11 +52,15 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
         assert api.ended(run) == "COMPLETED"
         page.goto(f"{api.origin}/runs/flow-run/{run}?tab=Artifacts")
         page.get_by_text("form-hazard-map").first.wait_for()
-        found = {entry["key"]: entry["id"] for entry in api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})}
+        found = {
+            entry["key"]: entry["id"] for entry in api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})
+        }
         page.goto(f"{api.origin}/artifacts/artifact/{found['form-scores']}")
         page.get_by_role("cell", name="coverage_wet").wait_for()
         page.goto(f"{api.origin}/artifacts/artifact/{found['form-hazard-map']}")
-        page.wait_for_function("[...document.images].some(i => i.src.startsWith('data:image/png') && i.naturalWidth > 500)")
+        page.wait_for_function(
+            "[...document.images].some(i => i.src.startsWith('data:image/png') && i.naturalWidth > 500)"
+        )
         screenshot(page, "prefect-artifact.png")
     assert [task["name"] for task in api.tasks(run)] == ["ingest", "fit", "validate", "hazard", "report"]
     assert "fit: reused" in api.log(run)
