@@ -1,5 +1,6 @@
 # Times an installed RobustGaSP on the arrays that peers.py left in a folder.
 folder <- commandArgs(trailingOnly = TRUE)[1]
+starts <- as.integer(commandArgs(trailingOnly = TRUE)[2])
 suppressMessages(library(RobustGaSP))
 read_array <- function(name) {
   values <- readBin(file.path(folder, name), "double", file.size(file.path(folder, name)) / 8)
@@ -10,7 +11,7 @@ h <- read_array("h"); h_new <- read_array("h_new"); nugget <- read_array("nugget
 
 sink(nullfile())
 estimator <- if (ncol(y) == 1) rgasp else ppgasp
-fitting <- system.time(model <- estimator(x, y, trend = h, nugget.est = nugget))[["elapsed"]]
+fitting <- system.time(model <- estimator(x, y, trend = h, nugget.est = nugget, num_initial_values = starts))[["elapsed"]]
 predicting <- numeric(3)
 for (i in 1:3) predicting[i] <- system.time(result <- predict(model, x_new, testing_trend = h_new))[["elapsed"]]
 sink()

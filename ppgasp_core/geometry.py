@@ -57,6 +57,11 @@ class Geometry:
         coords = {name: coord for name, coord in self.coords.items() if dim not in coord.dims}
         return replace(self, dims=tuple(sizes), shape=tuple(sizes.values()), coords=coords)
 
+    def within(self, window: Window) -> "Geometry":
+        parts = dict(zip(self.dims, window, strict=True))
+        coords = {name: coord.isel(parts, missing_dims="ignore") for name, coord in self.coords.items()}
+        return replace(self, shape=window_shape(window), coords=coords)
+
     def renamed(self, names: dict[str, str]) -> "Geometry":
         def rename(dims: Any) -> tuple[str, ...]:
             return tuple(names.get(dim, dim) for dim in dims)

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from .arrays import CACHED_VALUES, Array, blocks
 from .kernels import Kernel
+
+_MOST_IMAGES = 300
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,43 @@ class Axis:
 
 
 @dataclass(frozen=True)
+class FoldedAxis(Axis):
+    """A periodic input whose kernel is summed over its images and normalised (Lopes, section 3.4)."""
+
+    def distance(self, a: Array, b: Array) -> Array:
+        assert self.period is not None
+        return np.abs((a - b + self.period / 2) % self.period - self.period / 2)
+
+    def _sums(self, distance: Array, length: float, with_slope: bool) -> tuple[Array, Array]:
+        assert self.period is not None
+        beyond = self.kernel.value((np.arange(_MOST_IMAGES) + 0.5) * self.period / length) < 1e-14
+        if not beyond.any():
+            raise InputError('inputs: this kernel fades too slowly to be summed over images. Set folding = "chord".')
+        total, slope, images = np.zeros(distance.shape), np.zeros(distance.shape), int(beyond.argmax())
+        for image in range(-images, images + 1):
+            t = np.abs(distance + image * self.period) / length
+            total += (value := self.kernel.value(t))
+            if with_slope:
+                slope += value * self.kernel.log_slope(t)
+        return total, slope / np.maximum(total, 1e-300)
+
+    def value(self, distance: Array, length: float) -> Array:
+        return self._sums(distance, length, False)[0] / self._sums(np.zeros(1), length, False)[0]
+
+    def log_slope(self, distance: Array, length: float) -> Array:
+        return self._sums(distance, length, True)[1] - self._sums(np.zeros(1), length, True)[1]
+
+
+@dataclass(frozen=True)
 class Correlation:
     axes: tuple[Axis, ...]
+    isotropic: bool = False
+    """One range and one kernel, of the Euclidean distance."""
 
     def distances(self, a: Array, b: Array) -> list[Array]:
         """A distance for each range. Inputs lie along the last axis; the other axes broadcast."""
-        return [axis.distance(a[..., index], b[..., index]) for index, axis in enumerate(self.axes)]
+        each = [axis.distance(a[..., index], b[..., index]) for index, axis in enumerate(self.axes)]
+        return [np.sqrt(sum(distance * distance for distance in each))] if self.isotropic else each
 
     def value(self, distances: list[Array], ranges: Array) -> Array:
         product = self.axes[0].value(distances[0], ranges[0])
@@ -63,4 +97,5 @@ class Correlation:
     def spans(self, x: Array) -> Array:
         """The design's extent for each range."""
         columns = zip(self.axes, x.T, strict=True)
-        return np.array([min(np.ptp(column), axis.period or np.inf) for axis, column in columns])
+        each = np.array([min(np.ptp(column), axis.period or np.inf) for axis, column in columns])
+        return np.linalg.norm(each, keepdims=True) if self.isotropic else each

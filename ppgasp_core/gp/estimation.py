@@ -5,13 +5,14 @@ from collections.abc import Callable
 from ..errors import InputError
 from .arrays import Array
 from .correlation import Parameters
-from .likelihood import Batch, Composite, Likelihood, random_batches
-from .priors import JointlyRobust
+from .likelihood import Batch, Composite, Likelihood, RunPairs, random_batches
+from .priors import Flat, Information, JointlyRobust, Prior
 from .sample import CellSample
 from .search import Mode, Posterior, best_mode, climb
 from .settings import ModelSettings
 from .structure import Structure
 from .transforms import Transform
+from .trends import independent_columns, zero_trend
 
 LikelihoodMaker = Callable[[Transform], Likelihood]
 """Builds the likelihood that is finally climbed, wherever its cells are kept."""
@@ -49,8 +50,21 @@ def likelihood_name(structure: Structure) -> str:
 
 
 def batch_likelihood(structure: Structure, latent: Array, batches: list[Array], weight: float = 1) -> Composite:
-    x, correlation, trend = structure.x, structure.correlation, structure.trend
-    return Composite([Batch(x[rows], latent[rows], correlation, trend) for rows in batches], weight)
+    x, correlation, trend, settings = structure.x, structure.correlation, structure.trend, structure.settings
+    # The factor that Jeffreys's rule adds to the independence prior turns the marginal likelihood into the profile one.
+    profile = settings.estimator == "profile_likelihood" or (settings.prior == "jeffreys" and settings.estimator != "marginal_likelihood")
+    return Composite([Batch(x[rows], latent[rows], correlation, trend, profile) for rows in batches], weight)
+
+
+def _prior(structure: Structure, cells: int, batches: list[Array]) -> Prior:
+    settings, space, x = structure.settings, structure.space, structure.x
+    if settings.estimator.endswith("_likelihood") or not space.free.any():
+        return Flat()
+    if settings.prior == "jointly_robust":
+        return JointlyRobust.for_design(space.spans, len(x), cells, settings.prior_a, settings.prior_b)
+    trend = structure.trend if settings.prior.startswith("reference") else zero_trend
+    parts = [(RunPairs(x[rows], structure.correlation), independent_columns(trend(x[rows]))) for rows in batches]
+    return Information(parts, space.free, settings.prior == "reference_range")
 
 
 def estimation_cells(structure: Structure, sample: CellSample) -> CellSample:
@@ -58,15 +72,14 @@ def estimation_cells(structure: Structure, sample: CellSample) -> CellSample:
     return sample if cells == "all" else sample.head(cells)
 
 
-def posterior_of(structure: Structure, likelihood: Likelihood, cells: int, runs: int | None = None) -> Posterior:
-    prior = JointlyRobust.for_design(structure.space.spans, len(structure.x), cells)
-    return Posterior(likelihood, prior, structure.space, (runs or len(structure.x)) * cells)
+def posterior_of(structure: Structure, likelihood: Likelihood, cells: int, batches: list[Array]) -> Posterior:
+    return Posterior(likelihood, _prior(structure, cells, batches), structure.space, sum(map(len, batches)) * cells)
 
 
 def sample_posterior(structure: Structure, sample: CellSample, transform: Transform, batches: list[Array]) -> Posterior:
     weight = sample.varying / sample.values.shape[1]
     likelihood = batch_likelihood(structure, transform.forward(sample.values), batches, weight)
-    return posterior_of(structure, likelihood, sample.varying, sum(map(len, batches)))
+    return posterior_of(structure, likelihood, sample.varying, batches)
 
 
 def estimate(
@@ -78,10 +91,13 @@ def estimate(
     if maker is None:
         posterior = sample_posterior(structure, sample, transform, batches)
     else:
-        posterior = posterior_of(structure, maker(transform), sample.varying)
-    starts = structure.space.starts(structure.settings.starts, structure.seed)
-    if sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE:
-        return best_mode(posterior, starts, _EXACT)
+        posterior = posterior_of(structure, maker(transform), sample.varying, batches)
+    starts = structure.starts()
+    few = sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE
+    if not structure.space.free.any():
+        return climb(posterior, starts[0])
+    if few or structure.settings.start_ranges:
+        return best_mode(posterior, starts, _EXACT if few else _FINE)
     start = _pilot_start(structure, sample, transform, starts)
     if sample.values.shape[1] < sample.varying and structure.settings.cells == "all":
         start = climb(sample_posterior(structure, sample, transform, batches), start, _ROUGH).parameters

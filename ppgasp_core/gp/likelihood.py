@@ -53,10 +53,13 @@ def unit_residuals(y: Array, basis: Array) -> tuple[Array, float]:
 
 
 class Batch:
-    """log L = −(k/2)(log|R| + log|HᵀR⁻¹H|) − ((n−q)/2) Σⱼ log Sⱼ for some runs and cells."""
+    """log L = −(k/2)(log|R| + log|HᵀR⁻¹H|) − ((n−q)/2) Σⱼ log Sⱼ for some runs and cells.
 
-    def __init__(self, x: Array, y: Array, correlation: Correlation, trend: Trend) -> None:
-        self.pairs = RunPairs(x, correlation)
+    The profile likelihood maximises over the trend instead of integrating it out: q is 0 and the second term goes.
+    """
+
+    def __init__(self, x: Array, y: Array, correlation: Correlation, trend: Trend, profile: bool = False) -> None:
+        self.pairs, self.profile = RunPairs(x, correlation), profile
         self.basis = independent_columns(trend(x))
         self.y, self.log_lengths = unit_residuals(y, self.basis)
 
@@ -64,17 +67,18 @@ class Batch:
         (runs, cells), pairs = self.y.shape, self.pairs
         if cells == 0:
             return 0.0, np.zeros(len(parameters.ranges) + 1)
-        freedom = runs - self.basis.shape[1]
         between = pairs.correlation.value(pairs.distances, parameters.ranges)
         factor, _ = cholesky(pairs.lower_matrix(between, 1 + parameters.nugget))
         whiten = invert_lower(factor)
         directions, triangle = np.linalg.qr(lower_times(whiten, self.basis))
-        half_log_det = np.log(factor.diagonal()).sum() + np.log(np.abs(triangle.diagonal())).sum()
+        integrated = 0 if self.profile else self.basis.shape[1]
+        freedom, free = runs - integrated, directions[:, :integrated]
+        half_log_det = np.log(factor.diagonal()).sum() + np.log(np.abs(triangle.diagonal()[:integrated])).sum()
         log_squares, scatter = self._whitened_scatter(whiten, directions)
         value = -cells * half_log_det - freedom / 2 * (log_squares + self.log_lengths)
 
         # ∂ log L/∂θ = Σ M ∘ ∂R/∂θ with M = ((n−q)/2) ZZᵀ − (k/2) Q, built here in whitened form.
-        inner = freedom / 2 * scatter + cells / 2 * (directions @ directions.T)
+        inner = freedom / 2 * scatter + cells / 2 * (free @ free.T)
         inner.flat[:: runs + 1] -= cells / 2
         sensitivity = lower_times(whiten, lower_times(whiten, inner, transpose=True).T, transpose=True)
         by_pair = 2 * sensitivity.ravel(order="K")[pairs.places] * between

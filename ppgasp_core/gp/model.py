@@ -1,8 +1,9 @@
 """A fitted model, and its predictions for any block of cells."""
 
+import copy
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .arrays import CACHED_VALUES, Array, blocks
 from .correlation import Parameters
 from .coverage import DesignRange
 from .intervals import Intervals
-from .solver import Matrix, Solver
+from .solver import DenseSolver, Matrix, Solver
 from .structure import Structure
 from .transforms import Transform
 
@@ -18,6 +19,8 @@ USUAL_VARIABLES = ("mean", "variance", "median", "lower", "upper")
 LATENT_VARIABLES = ("latent_mean", "latent_variance")
 _CENTRAL_VARIABLES = {"median", "latent_mean"}
 _WEIGHT_VALUES = 1 << 21
+QUANTILE = "@"
+"""A variable called this and then a probability is that quantile."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,10 @@ class Model:
     transform: Transform
     solver: Solver
     intervals: Intervals
+    members: tuple["Model", ...] = ()
+    """The same model at posterior draws of its parameters. Predictions average over them."""
+
+    shares_weights = True
 
     @cached_property
     def design_range(self) -> DesignRange:
@@ -34,9 +41,19 @@ class Model:
 
     def weights(self, x_new: Array, noise: bool = True) -> tuple[Matrix, Matrix]:
         """What turns `Cells.basis` into latent means and `Cells.energy` into squared scales."""
+        if self.members and isinstance(self.solver, DenseSolver):
+            each = (member.weights(x_new, noise) for member in self.members)
+            total = reduce(lambda one, other: (one[0] + other[0], one[1] + other[1]), each)
+            return total[0] / len(self.members), total[1] / len(self.members)
         weights, factor = self.solver.weights(x_new)
         factor = factor + (self.parameters.nugget if noise else 0)
         return weights, self.intervals.weights(self.solver, x_new, factor)
+
+    def cells(self, y: Array) -> "Cells":
+        return Cells(self, y)
+
+    def mean_weights(self, x_new: Array) -> Matrix:
+        return self.weights(x_new)[0] if self.members else self.solver.weights(x_new)[0]
 
     def rows_at_once(self, cells: int) -> int:
         """How many new inputs to take together, so that neither weights nor results grow large."""
@@ -62,13 +79,45 @@ class Cells:
     def energy(self) -> Array:
         return self.model.intervals.energy(self.model.solver, self.latent)
 
+    def under(self, model: Model) -> "Cells":
+        """The same cells, for a model with the same transform."""
+        if model is self.model:
+            return self
+        other = copy.copy(self)
+        other.model = model
+        for derived in ("basis", "energy"):
+            vars(other).pop(derived, None)
+        return other
+
+    def _averaged(self, x_new: Array, noise: bool) -> tuple[Array, Array]:
+        """The mixture's mean, and a scale that gives its variance (Welford's update)."""
+        mean, spread, squares = (np.zeros((len(x_new), len(self.varying))) for _ in range(3))
+        for count, member in enumerate(self.model.members, 1):
+            own_mean, own_scale = self.under(member).latent_at(x_new, noise)
+            spread += (own_mean - mean) ** 2 * (1 - 1 / count)
+            mean += (own_mean - mean) / count
+            squares += own_scale**2
+        intervals = self.model.intervals
+        deviations = intervals.deviations.take(intervals.classes(mean, np.sqrt(squares / count)))
+        return mean, np.sqrt((squares + spread / np.maximum(deviations, 0.5) ** 2) / count)
+
     def latent_at(self, x_new: Array, noise: bool = True) -> tuple[Array, Array]:
         """The latent mean and scale of the varying cells."""
+        if self.model.members:
+            return self._averaged(x_new, noise)
         mean_weights, scale_weights = self.model.weights(x_new, noise)
         if len(self.energy) == 1:
             return mean_weights @ self.basis, np.sqrt(scale_weights) * np.sqrt(self.energy)
         squares = scale_weights @ self.energy
         return mean_weights @ self.basis, np.sqrt(squares, out=squares)
+
+    def parameters(self) -> Array:
+        """The trend's coefficients and then the variance, for all cells."""
+        solver = self.model.solver
+        found = np.vstack([solver.coefficients(self.latent), solver.sum_of_squares(self.latent) / solver.freedom])
+        values = np.full((len(found), len(self.fixed)), np.nan)
+        values[:, self.varying] = found
+        return values
 
     def left_out(self) -> tuple[Array, Array]:
         """The latent mean and scale of each run, predicted from the others."""
@@ -85,8 +134,8 @@ class Cells:
     ) -> dict[str, Array]:
         results = {name: np.empty((len(x_new), len(self.fixed)), dtype) for name in variables}
         for rows in blocks(len(x_new), self.model.rows_at_once(len(self.varying))):
-            if set(variables) <= _CENTRAL_VARIABLES:
-                mean = self.model.solver.weights(x_new[rows])[0] @ self.basis
+            if set(variables) <= _CENTRAL_VARIABLES and not self.model.members and self.model.shares_weights:
+                mean = self.model.mean_weights(x_new[rows]) @ self.basis
                 scale = np.broadcast_to(0.0, mean.shape)
             else:
                 mean, scale = self.latent_at(x_new[rows], noise)
@@ -97,6 +146,7 @@ class Cells:
         """Fill each named array (inputs × all cells) from the latent mean and scale."""
         intervals = self.model.intervals
         bounds = {"lower": intervals.multipliers((1 - level) / 2), "upper": intervals.multipliers((1 + level) / 2)}
+        bounds |= {name: intervals.multipliers(float(name[1:])) for name in results if name.startswith(QUANTILE)}
         deviations, constants = intervals.deviations, {name: self.constant(name) for name in results}
         # Blocks small enough for every temporary to stay in the cache.
         for columns in blocks(len(self.fixed), CACHED_VALUES):

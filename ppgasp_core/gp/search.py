@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from .arrays import Array
 from .correlation import Parameters
 from .likelihood import Likelihood
+from .priors import Prior
 
 _RANGE_LIMITS = (1e-4, 1e6)
 _NUGGET_LIMITS = (1e-13, 1e3)
@@ -25,6 +26,8 @@ class Space:
     spans: Array
     ranges: Array | None = None
     nugget: float | None = None
+    shortest: Array | float = 0.0
+    longest: Array | float = np.inf
 
     @property
     def free(self) -> Array:
@@ -39,11 +42,19 @@ class Space:
         return Parameters(ranges, float(np.exp(vector[-1])) if self.nugget is None else self.nugget)
 
     def bounds(self) -> tuple[Array, Array]:
-        shortest, longest = (self.spans * limit for limit in _RANGE_LIMITS)
+        shortest, longest = (np.clip(self.spans * limit, self.shortest, self.longest) for limit in _RANGE_LIMITS)
         return (
             self.vector(Parameters(longest, _NUGGET_LIMITS[0])),
             self.vector(Parameters(shortest, _NUGGET_LIMITS[1])),
         )
+
+    def allows(self, vector: Array) -> bool:
+        low, high = self.bounds()
+        return bool((low <= vector).all() and (vector <= high).all())
+
+    def pull_back(self, vector: Array, gradient: Array) -> Array:
+        """A gradient by all the log parameters, as one by the vector."""
+        return gradient[self.free]
 
     def starts(self, count: int, seed: int) -> list[Parameters]:
         # With more inputs, runs lie further apart and need longer ranges to correlate at all.
@@ -64,15 +75,22 @@ class Space:
 @dataclass(frozen=True)
 class Posterior:
     likelihood: Likelihood
-    prior: Likelihood
+    prior: Prior
     space: Space
     observations: float
     """Runs times cells: the scale of the objective."""
+    tilt: Array | float = 0.0
+    """Multiplies the density by exp(tilt · vector), as a change of variables does."""
+
+    def log_value(self, vector: Array) -> float:
+        parameters = self.space.parameters(vector)
+        return self.likelihood(parameters)[0] + self.prior.value(parameters) + float(np.sum(self.tilt * vector))
 
     def log_density(self, vector: Array) -> tuple[float, Array]:
         parameters = self.space.parameters(vector)
-        (fit, fit_slope), (belief, belief_slope) = self.likelihood(parameters), self.prior(parameters)
-        return fit + belief, (fit_slope + belief_slope)[self.space.free]
+        value, slope = self.likelihood(parameters)
+        value += self.prior.value(parameters) + float(np.sum(self.tilt * vector))
+        return value, self.space.pull_back(vector, slope + self.prior.gradient(parameters)) + self.tilt
 
 
 @dataclass(frozen=True)

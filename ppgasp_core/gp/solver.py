@@ -29,6 +29,9 @@ class Solver(Protocol):
     def expand(self, y: Array) -> Array:
         """The runs in the form that the weights multiply."""
 
+    def coefficients(self, y: Array) -> Array:
+        """The trend's, by generalised least squares."""
+
     def sum_of_squares(self, y: Array) -> Array:
         """Sⱼ = yⱼᵀQyⱼ for each cell."""
 
@@ -78,11 +81,22 @@ class DenseSolver:
         return y
 
     def sum_of_squares(self, y: Array) -> Array:
-        return column_squares(project_out(self.directions, lower_times(self.whiten, y)))
+        return column_squares(self.whitened_residuals(y))
+
+    def whitened_residuals(self, y: Array) -> Array:
+        """Z with ZᵀZ = YᵀQY."""
+        return project_out(self.directions, lower_times(self.whiten, y))
+
+    def coefficients(self, y: Array) -> Array:
+        return solve_triangular(self.triangle, self.directions.T @ lower_times(self.whiten, y))
+
+    def covariance(self, x_new: Array) -> Array:
+        """The matrix whose diagonal is the noise-free c**."""
+        white, shortfall = self._whitened(x_new)
+        return self.correlation.matrix(x_new, x_new, self.parameters.ranges) - white.T @ white + shortfall.T @ shortfall
 
     def residuals(self, y: Array) -> Array:
-        white = project_out(self.directions, lower_times(self.whiten, y))
-        residuals = lower_times(self.whiten, white, transpose=True)
+        residuals = lower_times(self.whiten, self.whitened_residuals(y), transpose=True)
         residuals /= self.precision[:, None]
         return residuals
 

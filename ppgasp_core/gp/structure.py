@@ -1,5 +1,6 @@
 """Turns settings and a design into the parts of a model, refusing designs that cannot be fitted."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError, listing, nearest
-from . import kernels
 from .arrays import Array
-from .correlation import Axis, Correlation
+from .correlation import Correlation, FoldedAxis, Parameters
+from .kernel_choice import build_correlation
 from .search import Space
 from .settings import InputSettings, ModelSettings
-from .trends import LinearTrend, Trend, independent_columns, zero_trend
+from .trends import LinearTrend, OwnTrend, PolynomialTrend, Trend, independent_columns, zero_trend
 
 _SPARE_RUNS = 3
 """A Student-t has a variance from three degrees of freedom on."""
@@ -24,6 +25,8 @@ class Structure:
     inputs: dict[str, InputSettings]
     settings: ModelSettings
     seed: int
+    own_trend: Trend | None = None
+    """A function from Python, in place of the settings' trend."""
 
     @property
     def names(self) -> list[str]:
@@ -33,51 +36,75 @@ class Structure:
     def periods(self) -> tuple[float | None, ...]:
         return tuple(entry.period for entry in self.inputs.values())
 
+    @property
+    def range_names(self) -> list[str]:
+        return ["range"] if self.settings.isotropic else self.names
+
     @cached_property
     def correlation(self) -> Correlation:
-        return Correlation(tuple(Axis(self._kernel(entry), entry.period) for entry in self.inputs.values()))
-
-    def _kernel(self, entry: InputSettings) -> kernels.Kernel:
-        name = entry.kernel or self.settings.kernel
-        if name == "pow_exp":
-            return kernels.PowerExponential(entry.roughness or self.settings.roughness)
-        return kernels.Matern52() if name == "matern_5_2" else kernels.Matern32()
+        return build_correlation(self.inputs, self.settings)
 
     @cached_property
     def trend(self) -> Trend:
         trend = self.settings.trend
+        if self.own_trend is not None:
+            return OwnTrend(self.own_trend)
         if trend == "zero":
             return zero_trend
-        chosen = {"constant": [], "linear": self.names}[trend] if isinstance(trend, str) else trend
-        columns = tuple(self.column(name, "model.trend") for name in dict.fromkeys(chosen))
-        return LinearTrend(columns, self.x.mean(axis=0), self.periods)
+        terms = dict.fromkeys({"constant": [], "linear": self.names}[trend] if isinstance(trend, str) else trend)
+        linear = LinearTrend(tuple(self.names.index(t) for t in terms if t in self.inputs), self.x.mean(axis=0), self.periods)
+        products = [self._powers(term) for term in terms if term not in self.inputs]
+        return PolynomialTrend(linear, np.array(products)) if products else linear
+
+    def _powers(self, term: str) -> Array:
+        """Reads a product such as a^2*b. Nothing is evaluated."""
+        powers = np.zeros(len(self.names), int)
+        for factor in term.split("*"):
+            found = re.fullmatch(r"(.*)\^\s*([1-9])", factor.strip())
+            column = self.column((found[1] if found else factor).strip(), "model.trend")
+            if self.periods[column]:
+                raise InputError(f"model.trend: {term!r} would jump where {self.names[column]} wraps. Leave it out.")
+            powers[column] += int(found[2]) if found else 1
+        return powers
 
     @cached_property
     def space(self) -> Space:
-        nugget = self.settings.nugget
-        return Space(
-            self.correlation.spans(self.x),
-            self.by_range(self.settings.ranges, "model.ranges"),
-            None if nugget == "estimate" else nugget,
-        )
+        settings, correlation = self.settings, self.correlation
+        spans = correlation.spans(self.x)
+        # Past two periods the sum over images is flat, and only takes longer.
+        folded = [2 * (axis.period or 0) if isinstance(axis, FoldedAxis) else np.inf for axis in correlation.axes]
+        shortest = self.by_range(settings.min_ranges or {}, "model.min_ranges", 0)
+        longest = np.minimum(self.by_range(settings.max_ranges or {}, "model.max_ranges", np.inf), folded[: len(spans)])
+        if (shortest > longest).any():
+            raise InputError("model.min_ranges: a lower bound lies above its upper bound. Correct one of them.")
+        ranges = None if settings.ranges is None else self.by_range(settings.ranges, "model.ranges")
+        return Space(spans, ranges, None if settings.nugget == "estimate" else settings.nugget, shortest, longest)
+
+    def starts(self) -> list[Parameters]:
+        settings = self.settings
+        first, *others = self.space.starts(settings.starts, self.seed)
+        ranges = first.ranges if settings.start_ranges is None else self.by_range(settings.start_ranges, "model.start_ranges")
+        return [Parameters(ranges, settings.start_nugget or first.nugget), *others]
 
     def column(self, name: str, place: str) -> int:
         if name not in self.inputs:
             raise InputError(f"{place}: {name!r} is not an input. {nearest(name, self.inputs)}")
         return self.names.index(name)
 
-    def by_range(self, values: Mapping[str, float] | None, place: str) -> Array | None:
-        if values is None:
-            return None
+    def by_range(self, values: Mapping[str, float], place: str, default: float | None = None) -> Array:
         for name in values:
             self.column(name, place)
-        if absent := [name for name in self.names if name not in values]:
+        if self.settings.isotropic and values:
+            if len(set(values.values())) > 1:
+                raise InputError(f"{place}: an isotropic kernel has one range. Give every input the same value.")
+            return np.array(list(values.values())[:1])
+        if default is None and (absent := [name for name in self.names if name not in values]):
             raise InputError(f"{place}: no value for {listing(absent)}. Give one for every input.")
-        return np.array([values[name] for name in self.names])
+        return np.array([values.get(name, default) for name in self.range_names], dtype=float)
 
     def check_names(self) -> None:
         """Building the parts refuses any setting that names an unknown input."""
-        _ = self.trend, self.space
+        _ = self.trend, self.space, self.by_range(self.settings.start_ranges or {}, "model.start_ranges", 0)
 
     def check(self, run_ids: list[str] | None = None) -> None:
         runs, terms = self.trend(self.x).shape

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..errors import InputError
 from .arrays import Array
 from .correlation import Parameters
 from .estimation import estimate, estimation_cells, likelihood_name, run_batches
+from .estimators import refine
 from .intervals import FEWEST_RESIDUALS, FEWEST_RUNS, Intervals, StudentIntervals, calibrate
 from .likelihood import Likelihood
 from .model import Model
@@ -22,6 +23,7 @@ from .structure import Structure
 from .transforms import Transform
 
 _CALIBRATION_CELLS = 2000
+_INERT_BELOW = 0.1
 _CLEARLY_BETTER = 2.0
 """Standard errors by which another transform must beat the preferred one."""
 
@@ -51,6 +53,11 @@ def build_solver(structure: Structure, parameters: Parameters) -> Solver:
     return DenseSolver(structure.x, structure.correlation, structure.trend, parameters)
 
 
+def with_members(model: Model, draws: list[Parameters]) -> Model:
+    members = (replace(model, parameters=draw, solver=build_solver(model.structure, draw)) for draw in draws)
+    return replace(model, members=tuple(members))
+
+
 def train(structure: Structure, sample: CellSample, maker: Callable[[Transform], Likelihood] | None = None) -> Trained:
     """Fit a model. `maker` builds the likelihood where that is not simply the sample's own."""
     if sample.modelled == 0:
@@ -59,18 +66,22 @@ def train(structure: Structure, sample: CellSample, maker: Callable[[Transform],
         return _constant_model(structure, sample)
     candidates = [_try(structure, sample, transform, maker) for transform in _transforms(structure, sample)]
     best = _choose(candidates)
-    intervals, notes = _intervals(structure, sample, best)
+    refined = refine(structure, sample, best.transform, best.mode)
+    solver = best.solver if refined.parameters is best.mode.parameters else build_solver(structure, refined.parameters)
+    intervals, notes = _intervals(structure, sample, best.transform, solver)
+    notes += refined.notes
     if not best.mode.converged:
         notes.append(
             "The search for the ranges did not converge, so the emulator may be poorer than it could be. "
             'Try more starts (model.starts) or nugget = "estimate".'
         )
-    if best.solver.jitter:
-        notes.append(f"The correlation matrix was ill-conditioned; {best.solver.jitter:g} was added to its diagonal.")
-    model = Model(structure, best.mode.parameters, best.transform, best.solver, intervals)
+    if solver.jitter:
+        notes.append(f"The correlation matrix was ill-conditioned; {solver.jitter:g} was added to its diagonal.")
+    model = with_members(Model(structure, refined.parameters, best.transform, solver, intervals), refined.draws)
     ranked = sorted(candidates, key=lambda candidate: (candidate is not best, candidate.errors.mean()))
     summary = _summary(model, sample, notes) | {
-        "converged": best.mode.converged,
+        "converged": best.mode.converged and (refined.report or {}).get("converged", True),
+        "range_uncertainty": refined.report,
         "seconds": sum(candidate.seconds for candidate in candidates),
         "log_posterior": best.mode.log_posterior,
         "transforms_tried": [
@@ -131,12 +142,12 @@ def _choose(candidates: list[_Candidate]) -> _Candidate:
         return min([preferred, *filter(clearly_better, candidates[1:])], key=lambda each: each.errors.mean())
 
 
-def _intervals(structure: Structure, sample: CellSample, best: _Candidate) -> tuple[Intervals, list[str]]:
-    student = StudentIntervals(best.solver.freedom)
+def _intervals(structure: Structure, sample: CellSample, transform: Transform, solver: Solver) -> tuple[Intervals, list[str]]:
+    student = StudentIntervals(solver.freedom)
     if structure.settings.intervals == "student":
         return student, []
     y = sample.head(_CALIBRATION_CELLS).values
-    calibrated = calibrate(best.solver, y, best.transform.forward(y), sample.lowest == 0)
+    calibrated = calibrate(solver, y, transform.forward(y), sample.lowest == 0)
     if calibrated is not None:
         return calibrated, []
     return student, [
@@ -158,8 +169,14 @@ def _constant_model(structure: Structure, sample: CellSample) -> Trained:
 def _summary(model: Model, sample: CellSample, notes: list[str]) -> dict[str, Any]:
     structure = model.structure
     every_cell = structure.settings.cells == "all"
+    inverse = structure.space.spans / model.parameters.ranges
+    relevance = dict(zip(structure.names, np.resize(inverse / inverse.mean(), len(structure.names)).tolist(), strict=True))
     return {
-        "ranges": dict(zip(structure.names, model.parameters.ranges.tolist(), strict=True)),
+        "ranges": dict(zip(structure.names, np.resize(model.parameters.ranges, len(relevance)).tolist(), strict=True)),
+        "relevance": relevance,
+        "inert_inputs": [name for name, value in relevance.items() if value < _INERT_BELOW],
+        "estimator": structure.settings.estimator,
+        "range_uncertainty": None,
         "nugget": float(model.parameters.nugget),
         "jitter": model.solver.jitter,
         "transform": model.transform.name,

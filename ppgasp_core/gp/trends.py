@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from .arrays import Array
 
 Trend = Callable[[Array], Array]
@@ -31,6 +33,34 @@ class LinearTrend:
             else:
                 terms.append(x[:, column] - self.centres[column])
         return np.column_stack(terms)
+
+
+@dataclass(frozen=True)
+class PolynomialTrend:
+    """A linear trend, and further terms that are each a product of powers of the inputs."""
+
+    linear: LinearTrend
+    powers: Array
+    """Terms × inputs."""
+
+    def __call__(self, x: Array) -> Array:
+        return np.column_stack([self.linear(x), *(np.prod(x**powers, axis=1) for powers in self.powers)])
+
+
+@dataclass(frozen=True)
+class OwnTrend:
+    """The user's function, whose results are checked."""
+
+    function: Callable[[Array], Any]
+
+    def __call__(self, x: Array) -> Array:
+        basis = np.asarray(self.function(x.copy()), dtype=float)
+        if basis.ndim not in (1, 2) or len(basis) != len(x) or not np.isfinite(basis).all():
+            raise InputError(
+                f"trend: for {len(x)} inputs the function gave the shape {basis.shape}. "
+                "It must give a row of finite numbers for each."
+            )
+        return basis.reshape(len(x), -1)
 
 
 def independent_columns(basis: Array) -> Array:

@@ -41,6 +41,8 @@ STORES: dict[str, dict[str, Variable]] = {
         "median": Variable(_SAMPLE, "predictive median", "{}"),
         "lower": Variable(_SAMPLE, "lower bound of the predictive interval", "{}"),
         "upper": Variable(_SAMPLE, "upper bound of the predictive interval", "{}"),
+        "quantiles": Variable(("quantile", "sample"), "predictive quantiles", "{}"),
+        "draws": Variable(("draw", "sample"), "joint draws from the predictive distribution", "{}"),
         "latent_mean": Variable(_SAMPLE, "predictive mean on the transformed scale"),
         "latent_variance": Variable(_SAMPLE, "predictive variance on the transformed scale"),
     },

@@ -17,7 +17,9 @@ from ..formats.field import Field
 from ..geometry import Geometry
 from ..gp.arrays import Array
 from ..gp.diagnostics import Sums, add_sums, histograms, scores
-from ..gp.model import USUAL_VARIABLES, Cells, Model
+from ..gp.draws import Drawer
+from ..gp.trends import Trend
+from ..gp.model import QUANTILE, USUAL_VARIABLES, Cells, Model
 from ..gp.sample import CellSample, merge_samples
 from ..gp.settings import InputSettings, ModelSettings
 from ..gp.structure import Structure
@@ -26,6 +28,8 @@ from ..settings import parse
 from ..store.fields import FieldStore, create_store, store_attributes
 from ..store.layout import STORES
 from ..store.workdir import replace as replace_store
+from .arguments import array_names, input_settings, model_settings
+from .lazy_prediction import predict_lazily
 from .arrays_in import as_inputs, as_outputs, matched
 from .design import id_array, sample_table
 from .model_store import load_model, model_dataset
@@ -35,7 +39,6 @@ from .schema import PredictionOptions, ValidationSettings
 from .scoring import example_rows, score_cells, yardstick_for
 from .study_file import absolute
 
-_LAZY_RESULT_VALUES = 1 << 21
 
 
 def fit(
@@ -52,13 +55,15 @@ def fit(
 
     Further arguments are the keys of a study's [model]. `inputs` is its [inputs], such as
     `{"direction": {"period": 360}}`. The columns of a plain array are called x0, x1, … or by their position.
+    `trend` may also be a function from an array of inputs to the basis.
     """
     if nodata not in ("error", "zero", "mask"):
         raise InputError(f"nodata: there is no choice {nodata!r}. {nearest(nodata, ('error', 'zero', 'mask'))}")
     given, outputs = as_inputs(x, "x"), as_outputs(y, "y")
     values, run_ids = matched(given, outputs)
-    names = given.names or _array_names(values.shape[1], inputs)
-    structure = Structure(values, _input_settings(names, inputs or {}), _model_settings(names, model), seed)
+    names = given.names or array_names(values.shape[1], inputs)
+    own_trend = model["trend"] if callable(model.get("trend")) else None
+    structure = Structure(values, input_settings(names, inputs or {}), model_settings(names, model), seed, own_trend)
     structure.check(run_ids)
     runs = _run_array(outputs.values, outputs.geometry).cleaned(nodata, mask)
     size = outputs.geometry.cells if structure.settings.cells == "all" else sample_size(structure.settings)
@@ -77,45 +82,13 @@ def _checked_sample(size: int, seed: int, nodata: str, y: Array, first_cell: int
     return CellSample.of(y, first_cell, size, seed)
 
 
-def _array_names(count: int, inputs: Mapping[Any, Any] | None) -> list[str]:
-    """`inputs` names a plain array's columns, in order, if it lists them all."""
-    automatic = [f"x{column}" for column in range(count)]
-    naming = inputs and len(inputs) == count and all(isinstance(key, str) and key not in automatic for key in inputs)
-    return list(inputs or ()) if naming else automatic
+def load(path: str | os.PathLike[str], trend: Trend | None = None) -> "Emulator":
+    """Open a saved emulator, or a study's model.zarr. A large one stays on disk and predicts lazily.
 
-
-def _named(key: Any, names: list[str]) -> Any:
-    return names[key] if isinstance(key, int | np.integer) and -len(names) <= key < len(names) else key
-
-
-def _input_settings(names: list[str], inputs: Mapping[Any, Mapping[str, Any]]) -> dict[str, InputSettings]:
-    described = {_named(key, names): entry for key, entry in inputs.items()}
-    for name in described.keys() - set(names):
-        raise InputError(f"inputs: x has no column {name!r}. {nearest(str(name), names)}")
-    return {name: parse(InputSettings, dict(described.get(name, {})), f"inputs.{name}") for name in names}
-
-
-def _model_settings(names: list[str], model: dict[str, Any]) -> ModelSettings:
-    """Python callers may give inputs by position, and a value for each input as a sequence."""
-    model = dict(model)
-    if isinstance(model.get("trend"), list | tuple):
-        model["trend"] = [_named(key, names) for key in model["trend"]]
-    for key in ModelSettings.BY_INPUT:
-        value = model.get(key)
-        if hasattr(value, "items"):
-            model[key] = {_named(name, names): each for name, each in value.items()}  # type: ignore[union-attr]
-        elif value is not None:
-            values = np.ravel(value).tolist()
-            if len(values) != len(names):
-                raise InputError(f"{key}: give a value for each of the {len(names)} inputs, not {len(values)}.")
-            model[key] = dict(zip(names, values, strict=True))
-    return parse(ModelSettings, model, "fit")
-
-
-def load(path: str | os.PathLike[str]) -> "Emulator":
-    """Open a saved emulator, or a study's model.zarr. A large one stays on disk and predicts lazily."""
+    An emulator fitted with a trend function needs that function again.
+    """
     store = FieldStore(absolute(path))
-    trained, dataset = Trained(load_model(store), store.attributes["summary"]), store.dataset(lazy=True)
+    trained, dataset = Trained(load_model(store, trend), store.attributes["summary"]), store.dataset(lazy=True)
     values = dataset["output"].data
     if store.attributes["masked"]:
         values = np.where(dataset["mask"].data != 0, values, np.nan)
@@ -180,34 +153,92 @@ class Emulator:
 
     def _inputs(self, x: Any, label: str) -> Any:
         names = self._model.structure.names
-        return as_inputs(x, label, names, by_name=names != _array_names(len(names), None))
+        return as_inputs(x, label, names, by_name=names != array_names(len(names), None))
 
     def _cells(self, tile: int) -> Cells:
-        cells = self._prepared.get(tile) or Cells(self._model, self._runs.tile(tile))
+        cells = self._prepared.get(tile) or self._model.cells(self._runs.tile(tile))
         if self._runs.values.size <= SMALL_VALUES:
             self._prepared[tile] = cells
         return cells
 
     def predict(
-        self, x: Any, *, level: float = 0.95, variables: Sequence[str] = USUAL_VARIABLES, noise: bool = True
+        self, x: Any, *, level: float = 0.95, variables: Sequence[str] = USUAL_VARIABLES, quantiles: Sequence[float] = (), noise: bool = True
     ) -> xr.Dataset:
         """The fields at new inputs, as in predictions.zarr; lazy if the runs are.
 
         `noise=False` predicts the noise-free surface in place of a new run.
         """
         variables = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
-        options = parse(PredictionOptions, {"level": level, "variables": variables, "noise": noise}, "predict")
+        options = parse(PredictionOptions, {"level": level, "variables": variables, "quantiles": np.ravel(quantiles).tolist(), "noise": noise}, "predict")
         new, runs = self._inputs(x, "x"), self._runs
         if runs.lazy:
-            results = _predict_lazily(self._model, runs, new.values, options)
+            results = predict_lazily(self._model, runs, new.values, options)
         else:
-            tiles = [self._cells(tile).predict(new.values, variables, level, noise) for tile in range(len(runs.tiling))]
+            tiles = [self._cells(tile).predict(new.values, options.names, level, noise) for tile in range(len(runs.tiling))]
             results = (
-                tiles[0] if len(tiles) == 1 else {name: np.hstack([tile[name] for tile in tiles]) for name in variables}
+                tiles[0] if len(tiles) == 1 else {name: np.hstack([tile[name] for tile in tiles]) for name in options.names}
             )
+        small = self._samples(new).assign_attrs(level=level)
+        if options.quantiles:
+            small.coords["quantile"] = options.quantiles
+            stacked = np.stack([results[f"{QUANTILE}{chance!r}"] for chance in options.quantiles])
+            results = {name: results[name] for name in variables} | {"quantiles": stacked}
+        return self._dataset("predictions", results, small)
+
+    def _samples(self, new: Any) -> xr.Dataset:
         ids = new.ids or [str(row) for row in range(len(new.values))]
-        table, _ = sample_table(ids, self._model.structure.names, new.values, self._model.design_range)
-        return self._dataset("predictions", results, table.drop_dims("input")).assign_attrs(level=level)
+        return sample_table(ids, self._model.structure.names, new.values, self._model.design_range)[0].drop_dims("input")
+
+    def sample(self, x: Any, draws: int = 1, *, noise: bool = True, coherent: bool = True, seed: int = 0) -> xr.DataArray:
+        """Joint draws of the fields at all the new inputs: (draw, sample, …).
+
+        Coherent draws vary from cell to cell as the runs' own residuals do; otherwise the cells are independent.
+        """
+        if draws < 1:
+            raise InputError(f"draws: {draws} is too few. Ask for at least one.")
+        new, tiling = self._inputs(x, "x"), self._runs.tiling
+        drawer = Drawer(new.values, draws, noise, coherent, seed)
+        tiles = [drawer.draw(self._cells(tile), tiling.cell_range(tile).start) for tile in range(len(tiling))]
+        return self._dataset("predictions", {"draws": np.concatenate(tiles, axis=-1)}, self._samples(new))["draws"]
+
+    def sel(self, indexers: Mapping[str, Any] | None = None, **named: Any) -> "Emulator":
+        """The emulator of some cells, chosen by coordinates as in xarray. It computes nothing for the others."""
+        return self._of_cells(self._runs.labelled().sel(indexers, **named))
+
+    def isel(self, indexers: Mapping[str, Any] | None = None, **named: Any) -> "Emulator":
+        """The same, by position."""
+        return self._of_cells(self._runs.labelled().isel(indexers, **named))
+
+    def _of_cells(self, runs: xr.DataArray) -> "Emulator":
+        if runs.sizes.get("run") != len(self._run_ids) or runs.size == 0:
+            raise InputError("Select at least one cell, and no runs. A slice must run in the order of its coordinate.")
+        chosen = as_outputs(runs, "the selection")
+        return Emulator(self._trained, _run_array(chosen.values, chosen.geometry), self._run_ids)
+
+    @property
+    def inert_inputs(self) -> list[str]:
+        """Inputs whose normalised inverse range, `summary["relevance"]`, is below 0.1."""
+        return list(self.summary["inert_inputs"])
+
+    def cell_parameters(self) -> xr.Dataset:
+        """Each cell's `coefficients` of the trend and its `variance`, on the transformed scale.
+
+        Linear terms are measured from the mean of their input. Cells that never vary have NaN.
+        """
+        parts = [self._cells(tile).parameters() for tile in range(len(self._runs.tiling))]
+        geometry, values = self._runs.geometry, np.hstack(parts)
+        values = values.reshape(len(values), *geometry.shape)
+        arrays = {"coefficients": (("term", *geometry.dims), values[:-1]), "variance": (geometry.dims, values[-1])}
+        return xr.Dataset(arrays, geometry.coords)
+
+    def plot(self) -> Any:
+        """A figure of the runs against their leave-one-out predictions, and of the intervals' coverage."""
+        return self.validate().plot()["agreement"]
+
+    def _repr_html_(self) -> str:
+        from ..report.notebook import summary_html
+
+        return summary_html(self.summary)
 
     def _dataset(self, kind: str, results: dict[str, Any], small: xr.Dataset) -> xr.Dataset:
         geometry, arrays = self._runs.geometry, {}
@@ -293,25 +324,3 @@ class Emulator:
             files.remove(draft)
 
 
-def _predict_lazily(model: Model, runs: RunArray, x: Array, options: PredictionOptions) -> dict[str, Any]:
-    import dask
-    import dask.array
-
-    points = dask.array.from_array(x, chunks=(max(1, _LAZY_RESULT_VALUES // runs.tiling.tile_cells), -1))
-    field = tuple(f"axis{axis}" for axis in range(runs.values.ndim - 1))
-    stacked = dask.array.blockwise(
-        _predict_block,
-        ("variable", "sample", *field),
-        *(points, ("sample", "input"), runs.tiled, ("run", *field)),
-        model=dask.delayed(model, traverse=False, name=f"model-{uuid.uuid4().hex}"),
-        options=options,
-        new_axes={"variable": len(options.variables)},
-        concatenate=True,
-        meta=np.empty((0,) * (len(field) + 2)),
-    )
-    return {name: stacked[place] for place, name in enumerate(options.variables)}
-
-
-def _predict_block(x: Array, y: Array, model: Model, options: PredictionOptions) -> Array:
-    results = Cells(model, y.reshape(len(y), -1)).predict(x, options.variables, options.level, options.noise)
-    return np.stack(list(results.values())).reshape(len(results), len(x), *y.shape[1:])

@@ -40,7 +40,7 @@ class EventBlock:
     def sample(cls, model: Model, sampler: Sampler, number: int, clip: bool, bounds: bool, dtype: Any) -> "EventBlock":
         samples = sampler.block(number)
         x = model.design_range.clip(samples.x) if clip else samples.x
-        mean, scale = model.weights(x) if bounds else (model.solver.weights(x)[0], None)
+        mean, scale = model.weights(x) if bounds else (model.mean_weights(x), None)
         cases = None if samples.case_weights is None or not bounds else samples.case_weights.astype("float32")
         scale = None if scale is None else _narrowed(scale, dtype)
         return cls(_narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases)
@@ -143,7 +143,7 @@ def hazard_maps(
     maps = {name: values.astype(np.result_type(y.dtype, "float32")) for name, values in constants.items()}
     del constants
     for part in np.array_split(varying, -(-len(varying) // CELLS_AT_ONCE)) if len(varying) else []:
-        found = _tally(Cells(model, y.take(part, axis=1)), events, thresholds, question, watcher and watcher(part))
+        found = _tally(model.cells(y.take(part, axis=1)), events, thresholds, question, watcher and watcher(part))
         for name, values in found.items():
             maps[name][..., part] = values
     return maps

@@ -25,7 +25,7 @@ def check_settings(session: Session) -> None:
 def check_study(session: Session) -> list[str]:
     """Raises the study's faults; otherwise describes its size and needs."""
     from .stages.hazard import find_places
-    from .stages.predict import new_design
+    from .stages.predict import new_design, window_of
     from .stages.report import read_terrain
 
     study = session.study
@@ -53,6 +53,7 @@ def check_study(session: Session) -> list[str]:
         heldout.source.check_alignment(heldout.good[0], geometry)
         lines.append(f"held out    {len(heldout.good)}")
     if study.predict:
+        window_of(study.predict, geometry)
         lines.append(f"predictions {len(new_design(session).ids)}")
     if study.hazard:
         build_events(study.hazard, session.inputs, study.seed).sampler.block(0)

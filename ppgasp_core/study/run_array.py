@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..errors import InputError, listing
 from ..geometry import Geometry, Tiling
@@ -33,6 +34,11 @@ class RunArray:
     @cached_property
     def tiled(self) -> Any:
         return self.values.rechunk((-1, *self.tiling.tile)) if self.lazy else self.values
+
+    def labelled(self) -> xr.DataArray:
+        geometry = self.geometry
+        attrs = {key: value for key, value in (("crs", geometry.crs), ("units", geometry.units)) if value}
+        return xr.DataArray(self.values.reshape(len(self.values), *geometry.shape), geometry.coords, ("run", *geometry.dims), attrs=attrs)
 
     def tile(self, tile: int) -> Array:
         return np.asarray(self.tiled[(slice(None), *self.tiling.window(tile))]).reshape(len(self.values), -1)

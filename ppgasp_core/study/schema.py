@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, model_validator
 
 from ..cluster.settings import ClusterSettings
+from ..gp.model import QUANTILE
 from ..gp.settings import InputSettings, ModelSettings
 from ..hazard.settings import HazardSettings
 from ..settings import Count, Number, Probability, Settings
@@ -87,13 +88,22 @@ class PredictionOptions(Settings):
         "upper",
     ]
     """What to store; also `latent_mean` and `latent_variance`."""
+    quantiles: list[Probability] = []
+    """Further quantiles, stored as `quantiles(quantile, sample, …)`."""
     noise: bool = True
     """Predict a new run, with the nugget. `false` gives the noise-free surface."""
+
+    @property
+    def names(self) -> list[str]:
+        """The variables and the quantiles, as `Cells.predict` takes them."""
+        return list(dict.fromkeys([*self.variables, *(f"{QUANTILE}{chance!r}" for chance in self.quantiles)]))
 
 
 class PredictSettings(PredictionOptions, TableOptions):
     design: str
     """A table of the inputs at which to predict."""
+    window: dict[str, tuple[Number, Number]] = {}
+    """Predict only between these coordinates: `{ x = [644000, 646000] }`. Positions from 0 where there are none."""
 
 
 class ReportSettings(Settings):

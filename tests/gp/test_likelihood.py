@@ -10,18 +10,38 @@ from ppgasp_core.gp.settings import InputSettings, ModelSettings
 from ppgasp_core.gp.structure import Structure
 
 
-def structure(x, period=None, **settings):
-    return Structure(x, {"a": InputSettings(), "b": InputSettings(period=period)}, ModelSettings(**settings), 0)
+def structure(x, period=None, folding="chord", **settings):
+    return Structure(x, {"a": InputSettings(), "b": InputSettings(period=period, folding=folding)}, ModelSettings(**settings), 0)
 
 
-@pytest.mark.parametrize("kernel", ["matern_5_2", "matern_3_2", "pow_exp"])
+@pytest.mark.parametrize("kernel", ["matern_5_2", "matern_3_2", "pow_exp", "matern", "gaussian", "rational_quadratic", "spherical"])
 @pytest.mark.parametrize("period", [None, 1.0])
 @pytest.mark.parametrize(("trend", "batch"), [("zero", 30), ("constant", 11), ("linear", 30)])
 def test_gradient_matches_finite_differences(kernel, period, trend, batch):
     x, y = textbook.smooth_runs()
     model = structure(x, period, kernel=kernel, trend=trend)
-    posterior = posterior_of(model, batch_likelihood(model, y, random_batches(30, batch, 0)), y.shape[1])
-    point = np.array([0.6, 1.1, -3.0])
+    assert_gradient(model, y, random_batches(30, batch, 0))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"isotropic": True},
+        {"folding": "images"},
+        {"kernel": "matern", "smoothness": 0.8},
+        {"estimator": "profile_likelihood", "trend": "linear"},
+        {"prior": "reference_range"},
+        {"prior": "jeffreys"},
+    ],
+)
+def test_gradient_of_other_parts(settings):
+    x, y = textbook.smooth_runs()
+    assert_gradient(structure(x, 1.0, **settings), y, random_batches(30, 15, 0))
+
+
+def assert_gradient(model, y, batches):
+    posterior = posterior_of(model, batch_likelihood(model, y, batches), y.shape[1], batches)
+    point = np.array([0.6, 1.1, -3.0])[-model.space.free.sum() :]
     expected = textbook.gradient(lambda vector: posterior.log_density(vector)[0], point)
     np.testing.assert_allclose(posterior.log_density(point)[1], expected, rtol=1e-6)
 

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, nearest
+from ...geometry import Geometry, Tiling, Window, whole
 from ...gp.arrays import Array, blocks
-from ...gp.model import Cells, Model
+from ...gp.model import QUANTILE, Model
 from ...store.fields import FieldStore, create_store
 from ...store.signature import signature
 from ...store.workdir import Draft
 from ..design import Design, read_design, sample_table
 from ..fingerprints import digest
 from ..model_store import load_model
-from ..schema import PredictSettings
+from ..schema import PredictionOptions, PredictSettings
 from ..session import Session
 
 _VALUES_AT_ONCE = 1 << 20
@@ -31,43 +32,58 @@ def new_design(session: Session) -> Design:
 def ingredients(session: Session) -> dict[str, Any]:
     design, settings = new_design(session), session.study.predict
     assert settings is not None
-    return {
-        "design": digest([design.ids, design.x]),
-        "predict settings": settings.model_dump(include={"level", "variables", "noise"}),
-    }
+    asked = settings.model_dump(include={*PredictionOptions.model_fields, "window"})
+    return {"design": digest([design.ids, design.x]), "predict settings": asked}
+
+
+def window_of(settings: PredictSettings, geometry: Geometry) -> Window:
+    window = dict(zip(geometry.dims, whole(geometry.shape), strict=True))
+    for dim, limits in settings.window.items():
+        if dim not in window:
+            raise InputError(f"predict.window: the runs have no dimension {dim!r}. {nearest(dim, window)}")
+        axis = np.arange(geometry.sizes[dim]) if geometry.axis(dim) is None else geometry.axis(dim)
+        inside = np.flatnonzero((min(limits) <= axis) & (axis <= max(limits)))
+        if not len(inside):
+            raise InputError(f"predict.window: no cell lies in it, as {dim} runs from {axis[0]:.10g} to {axis[-1]:.10g}.")
+        window[dim] = slice(int(inside[0]), int(inside[-1]) + 1)
+    return tuple(window.values())
 
 
 def build(session: Session, draft: Draft) -> dict[str, Any]:
     settings, design, store = session.study.predict, new_design(session), session.store("model.zarr")
     assert settings is not None
+    window = window_of(settings, store.geometry)
+    geometry = store.geometry.within(window)
+    tiling = Tiling.with_cells(geometry.shape, store.tiling.tile_cells) if settings.window else store.tiling
     table, warnings = sample_table(design.ids, design.names, design.x, session.design_range())
-    path, fields = (
-        draft.out("predictions.zarr"),
-        dict.fromkeys(settings.variables, store.array("output").dtype),
-    )
     table = table.assign_attrs(level=settings.level, transform=session.summary("fit")["model"]["transform"])
-    draft.start(
-        str(store.tiling),
-        lambda: create_store(path, "predictions", store.geometry, store.tiling, fields, table),
-    )
-    shared = session.pool.broadcast(load_model, store), store, FieldStore(path), settings
-    signatures: dict[str, Any] = dict.fromkeys(fields, 0)
-    for _, found in session.parts(draft, "tiles", "predicting", predict_tile, range(len(store.tiling)), *shared):
-        signatures = {name: signatures[name] + np.array(found[name]) for name in fields}
+    fields: dict[str, Any] = dict.fromkeys(settings.variables, store.array("output").dtype)
+    if settings.quantiles:
+        fields["quantiles"], table.coords["quantile"] = store.array("output").dtype, settings.quantiles
+    path = draft.out("predictions.zarr")
+    draft.start(str(tiling), lambda: create_store(path, "predictions", geometry, tiling, fields, table))
+    shared = session.pool.broadcast(load_model, store), store, window, FieldStore(path), settings
+    signatures: dict[str, Any] = dict.fromkeys(settings.names, 0)
+    for _, found in session.parts(draft, "tiles", "predicting", predict_tile, range(len(tiling)), *shared):
+        signatures = {name: total + np.array(found[name]) for name, total in signatures.items()}
     return {"headline": f"{len(design.ids)} fields", "warnings": warnings, "signatures": signatures}
 
 
 def predict_tile(
-    tile: int, model: Model, store: FieldStore, target: FieldStore, settings: PredictSettings
+    tile: int, model: Model, store: FieldStore, window: Window, target: FieldStore, settings: PredictSettings
 ) -> dict[str, Array]:
-    cells, x = Cells(model, store.modelled_runs(tile)), target.array("inputs")[:]
+    parts = zip(window, target.tiling.window(tile), strict=True)
+    source = tuple(slice(outer.start + inner.start, outer.start + inner.stop) for outer, inner in parts)
+    cells, x = model.cells(store.modelled_window(source, slice(None))), target.array("inputs")[:]
     first = target.array(settings.variables[0])
-    step = first.chunks[0] * max(1, _VALUES_AT_ONCE // (first.chunks[0] * store.tiling.tile_cells))
-    signatures: dict[str, Any] = dict.fromkeys(settings.variables, 0)
+    step = first.chunks[0] * max(1, _VALUES_AT_ONCE // (first.chunks[0] * target.tiling.tile_cells))
+    signatures: dict[str, Any] = dict.fromkeys(settings.names, 0)
     for rows in blocks(len(x), step):
-        for name, values in cells.predict(
-            x[rows], list(signatures), settings.level, settings.noise, first.dtype
-        ).items():
-            target.write(name, tile, values, rows)
-            signatures[name] = signatures[name] + signature(values, store.tiling.cell_range(tile).start, rows.start)
+        results = cells.predict(x[rows], settings.names, settings.level, settings.noise, first.dtype)
+        for name in settings.variables:
+            target.write(name, tile, results[name], rows)
+        for place, chance in enumerate(settings.quantiles):
+            target.write("quantiles", tile, results[f"{QUANTILE}{chance!r}"], place, rows)
+        for name, values in results.items():
+            signatures[name] = signatures[name] + signature(values, target.tiling.cell_range(tile).start, rows.start)
     return signatures

@@ -8,7 +8,7 @@ import xarray as xr
 from ... import files
 from ...errors import InputError
 from ...gp.diagnostics import Sums, Yardstick, add_sums, histograms, scores
-from ...gp.model import Cells, Model
+from ...gp.model import Model
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.signature import signature
 from ...store.workdir import Draft
@@ -90,11 +90,11 @@ def validate_tile(
 ) -> Sums:
     y = store.modelled_runs(tile)
     if heldout is None:
-        sums, maps = score_cells(Cells(model, y), None, y.__getitem__, yardstick, examples)
+        sums, maps = score_cells(model.cells(y), None, y.__getitem__, yardstick, examples)
     else:
         x, window = heldout.array("inputs")[:], store.tiling.window(tile)
         sums, maps = score_cells(
-            Cells(model, y), x, lambda rows: heldout.modelled_window(window, rows), yardstick, examples
+            model.cells(y), x, lambda rows: heldout.modelled_window(window, rows), yardstick, examples
         )
     for name, values in maps.items():
         target.write(name, tile, values)

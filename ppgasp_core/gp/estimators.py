@@ -1,0 +1,76 @@
+"""From the posterior's mode to the parameters that the settings ask for, with what is known of their error."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..chains import diagnose
+from . import uncertainty
+from .arrays import Array
+from .correlation import Parameters
+from .estimation import batch_likelihood, estimation_cells, run_batches, sample_posterior
+from .sample import CellSample
+from .search import Mode
+from .structure import Structure
+from .transforms import Transform
+
+_FEWEST_SANDWICH_BATCHES = 3
+_DEPENDENT_CELLS = (
+    "The cells are not independent, as the likelihood takes them to be, so the posterior of the ranges is too narrow."
+)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    parameters: Parameters
+    draws: list[Parameters] = field(default_factory=list)
+    """Posterior draws over which predictions are averaged."""
+    report: dict[str, Any] | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def refine(structure: Structure, sample: CellSample, transform: Transform, mode: Mode) -> Estimate:
+    settings, space, batches = structure.settings, structure.space, run_batches(structure)
+    sample, at_mode = estimation_cells(structure, sample), settings.estimator not in ("laplace", "tierney_kadane", "metropolis")
+    if not space.free.any() or (at_mode and len(batches) < _FEWEST_SANDWICH_BATCHES):
+        return Estimate(mode.parameters)
+    names = [name for name, free in zip([*structure.range_names, "nugget"], space.free, strict=True) if free]
+
+    def report(method: str, errors: Array) -> dict[str, Any]:
+        return {"method": method, "log_standard_errors": dict(zip(names, errors.tolist(), strict=True))}
+
+    if at_mode:
+        errors = _sandwich(structure, sample, transform, batches, space.vector(mode.parameters))
+        caveat = f"From {len(batches)} batches of runs. The cells are not independent, and these errors do not assume so."
+        return Estimate(mode.parameters, [], report("sandwich", errors) | {"note": caveat})
+    notes = [_DEPENDENT_CELLS] * (sample.varying > 1)
+    density, peak = uncertainty.log_scale_mode(sample_posterior(structure, sample, transform, batches), mode)
+    if settings.estimator != "metropolis":
+        method = uncertainty.laplace_mean if settings.estimator == "laplace" else uncertainty.tierney_kadane_mean
+        vector, errors = method(density, peak)
+        return Estimate(space.parameters(np.clip(vector, *space.bounds())), [], report(settings.estimator, errors), notes)
+
+    chains = uncertainty.adaptive_metropolis(density, peak, settings.steps, structure.seed)
+    vectors, health = chains.draws.reshape(-1, len(names)), diagnose(chains.draws, names)
+    if not health["converged"]:
+        notes.append(
+            f"The Metropolis chains have not converged (R-hat up to {max(health['r_hat'].values()):.2f}, effective size "
+            f"down to {min(health['effective_size'].values()):.0f}). Raise model.steps."
+        )
+    kept = vectors[np.linspace(0, len(vectors) - 1, min(settings.draws, len(vectors))).astype(int)]
+    found = report("metropolis", vectors.std(axis=0)) | health | {"acceptance": chains.acceptance}
+    return Estimate(space.parameters(np.log(np.exp(vectors).mean(axis=0))), list(map(space.parameters, kept)), found, notes)
+
+
+def _sandwich(structure: Structure, sample: CellSample, transform: Transform, batches: list[Array], vector: Array) -> Array:
+    """A few hundred cells and a few dozen batches tell the errors well enough."""
+    space, some = structure.space, batches[:32]
+    terms = batch_likelihood(structure, transform.forward(sample.head(500).values), some).terms
+
+    def scores(point: Array) -> Array:
+        return np.array([space.pull_back(point, term(space.parameters(point))[1]) for term in terms])
+
+    here = scores(vector)
+    bend = np.array([(scores(vector - step).sum(axis=0) - here.sum(axis=0)) / 1e-3 for step in 1e-3 * np.eye(len(vector))])
+    return uncertainty.sandwich_errors(here, (bend + bend.T) / 2) * np.sqrt(len(some) / len(batches))
