@@ -8,7 +8,7 @@ from ..errors import InputError
 from .arrays import Array
 from .linalg import column_squares
 from .model import Cells, Model
-from .solver import DenseSolver
+from .solvers.dense import DenseSolver
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ..errors import InputError
 from .arrays import Array
 from .correlation import Parameters
-from .likelihood import Batch, Composite, Likelihood, RunPairs, random_batches
+from .likelihood import Batch, Composite, Likelihood, RunPairs, SeparableBatch, random_batches
 from .priors import Flat, Information, JointlyRobust, Prior
 from .sample import CellSample
 from .search import Mode, Posterior, best_mode, climb
@@ -14,7 +14,7 @@ from .structure import Structure
 from .transforms import Transform
 from .trends import independent_columns, zero_trend
 
-LikelihoodMaker = Callable[[Transform], Likelihood]
+LikelihoodMaker = Callable[[Structure, Transform], Likelihood]
 """Builds the likelihood that is finally climbed, wherever its cells are kept."""
 
 _MOST_RUNS_AT_ONCE = 600
@@ -27,15 +27,16 @@ _EXACT = 1e-8
 
 def largest_batch(settings: ModelSettings, runs: int) -> int:
     auto = settings.likelihood == "auto"
-    if settings.likelihood == "full" or (auto and runs <= _MOST_RUNS_AT_ONCE):
+    if settings.likelihood == "full" or (auto and settings.emulator == "separable") or (auto and runs <= _MOST_RUNS_AT_ONCE):
         return runs
     return min(runs, settings.batch_size or (256 if auto else 50))
 
 
 def run_batches(structure: Structure) -> list[Array]:
     """The runs of each term of the likelihood: a single batch for the full one."""
-    runs = len(structure.x)
-    batches = random_batches(runs, largest_batch(structure.settings, runs), structure.seed)
+    modular = structure.knots is not None and structure.settings.modular
+    rows = np.asarray(structure.knots) if modular else np.arange(len(structure.x))
+    batches = [rows[batch] for batch in random_batches(len(rows), largest_batch(structure.settings, len(rows)), structure.seed)]
     terms = structure.trend(structure.x[:1]).shape[1]
     if len(batches[-1]) < terms + 2:
         raise InputError(
@@ -53,7 +54,8 @@ def batch_likelihood(structure: Structure, latent: Array, batches: list[Array], 
     x, correlation, trend, settings = structure.x, structure.correlation, structure.trend, structure.settings
     # The factor that Jeffreys's rule adds to the independence prior turns the marginal likelihood into the profile one.
     profile = settings.estimator == "profile_likelihood" or (settings.prior == "jeffreys" and settings.estimator != "marginal_likelihood")
-    return Composite([Batch(x[rows], latent[rows], correlation, trend, profile) for rows in batches], weight)
+    kind = SeparableBatch if settings.emulator == "separable" else Batch
+    return Composite([kind(x[rows], latent[rows], correlation, trend, profile) for rows in batches], weight)
 
 
 def _prior(structure: Structure, cells: int, batches: list[Array]) -> Prior:
@@ -83,7 +85,7 @@ def sample_posterior(structure: Structure, sample: CellSample, transform: Transf
 
 
 def estimate(
-    structure: Structure, sample: CellSample, transform: Transform, maker: LikelihoodMaker | None = None
+    structure: Structure, sample: CellSample, transform: Transform, maker: LikelihoodMaker | None = None, rough: bool = False
 ) -> Mode:
     """The posterior mode from several starts. Large problems try the starts on a small part first."""
     sample = estimation_cells(structure, sample)
@@ -91,13 +93,13 @@ def estimate(
     if maker is None:
         posterior = sample_posterior(structure, sample, transform, batches)
     else:
-        posterior = posterior_of(structure, maker(transform), sample.varying, batches)
+        posterior = posterior_of(structure, maker(structure, transform), sample.varying, batches)
     starts = structure.starts()
-    few = sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE
+    few = structure.settings.emulator == "separable" or sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE
     if not structure.space.free.any():
         return climb(posterior, starts[0])
     if few or structure.settings.start_ranges:
-        return best_mode(posterior, starts, _EXACT if few else _FINE)
+        return best_mode(posterior, starts, _EXACT if few and not rough else _FINE)
     start = _pilot_start(structure, sample, transform, starts)
     if sample.values.shape[1] < sample.varying and structure.settings.cells == "all":
         start = climb(sample_posterior(structure, sample, transform, batches), start, _ROUGH).parameters
@@ -111,6 +113,9 @@ def _pilot_start(
     sample = sample.head(_PILOT_CELLS)
     terms = structure.trend(structure.x[:1]).shape[1]
     size = max(50, 12 * len(structure.names), 3 * terms)
+    if structure.solver_name == "compact":
+        # In a small batch hardly any pair lies within the kernel's support.
+        size = max(size, 256)
     batches = random_batches(len(structure.x), size, structure.seed)
     enough = max(2, _FEW_CELLS // sample.values.shape[1])
     pilot = sample_posterior(structure, sample, transform, batches[: min(enough, 8)])

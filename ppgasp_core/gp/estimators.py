@@ -32,7 +32,7 @@ class Estimate:
 
 def refine(structure: Structure, sample: CellSample, transform: Transform, mode: Mode) -> Estimate:
     settings, space, batches = structure.settings, structure.space, run_batches(structure)
-    sample, at_mode = estimation_cells(structure, sample), settings.estimator not in ("laplace", "tierney_kadane", "metropolis")
+    sample, at_mode = estimation_cells(structure, sample), not settings.samples_ranges
     if not space.free.any() or (at_mode and len(batches) < _FEWEST_SANDWICH_BATCHES):
         return Estimate(mode.parameters)
     names = [name for name, free in zip([*structure.range_names, "nugget"], space.free, strict=True) if free]

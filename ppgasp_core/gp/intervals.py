@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtrit
 
 from .arrays import Array
-from .solver import Matrix, Solver
+from .solvers.interface import Matrix, Solver
 
 FEWEST_RUNS = 20
 FEWEST_RESIDUALS = 400

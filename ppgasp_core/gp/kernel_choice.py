@@ -5,7 +5,7 @@ from . import kernels
 from .correlation import Axis, Correlation, FoldedAxis
 from .settings import InputSettings, ModelSettings
 
-_MOST_DIMENSIONS = {"spherical": 3}
+_MOST_DIMENSIONS = {"spherical": 3, "bohman": 1, "truncated_power": 1}
 """Kernels that are positive definite only in so many dimensions. A chord lies in two."""
 
 
@@ -18,6 +18,8 @@ def _kernel(name: str, roughness: float, smoothness: float) -> kernels.Kernel:
         "gaussian": kernels.PowerExponential(2),
         "rational_quadratic": kernels.RationalQuadratic(smoothness),
         "spherical": kernels.Spherical(),
+        "bohman": kernels.Bohman(),
+        "truncated_power": kernels.TruncatedPower(),
     }
     return choices[name]
 
@@ -29,6 +31,8 @@ def build_correlation(inputs: dict[str, InputSettings], settings: ModelSettings)
     for name, entry in inputs.items():
         kind = entry.kernel or settings.kernel
         kernel = _kernel(kind, entry.roughness or settings.roughness, entry.smoothness or settings.smoothness)
+        if settings.solver == "compact" and kind not in _MOST_DIMENSIONS:
+            raise InputError(f'model.kernel: the compact solver needs bounded support, and {kind} has none. Use "bohman".')
         if entry.folding == "images" and entry.period is None:
             raise InputError(f"inputs.{name}: folding is for periodic inputs. Give it a period.")
         if entry.folding == "images" and kind == "rational_quadratic":
@@ -36,7 +40,7 @@ def build_correlation(inputs: dict[str, InputSettings], settings: ModelSettings)
                 f"inputs.{name}: any finite sum of this kernel's images is not positive definite. Set folding = \"chord\"."
             )
         # A kernel that cannot take a chord is folded by images, which suits any kernel of bounded support.
-        by_images = entry.period and (entry.folding == "images" or _MOST_DIMENSIONS.get(kind, 2) < 2)
+        by_images = entry.period and (entry.folding == "images" or _MOST_DIMENSIONS.get(kind, 2) < 2 or settings.solver == "compact")
         axes.append((FoldedAxis if by_images else Axis)(kernel, entry.period))
     return Correlation(tuple(axes), settings.isotropic)
 

@@ -101,3 +101,26 @@ class Spherical:
 def _inside(t: Array) -> Array:
     """Beyond a compact kernel's support nothing changes with the range, just as at zero distance."""
     return np.where(t < 1 - 1e-4, t, 0)
+
+
+class Bohman:
+    """(1 − t) cos πt + sin(πt)/π below t = 1, and zero beyond (Kaufman et al. 2011, equation 7)."""
+
+    def value(self, t: Array) -> Array:
+        left = np.pi * np.maximum(1 - t, 0)
+        return (np.sin(left) - left * np.cos(left)) / np.pi
+
+    def log_slope(self, t: Array) -> Array:
+        t = _inside(t)
+        return -np.pi * t * (1 - t) * np.sin(np.pi * t) / self.value(t)
+
+
+class TruncatedPower:
+    """(1 − t^1.5)² below t = 1, and zero beyond (their equation 8). These powers are valid in one dimension."""
+
+    def value(self, t: Array) -> Array:
+        return (1 - np.minimum(t, 1) ** 1.5) ** 2
+
+    def log_slope(self, t: Array) -> Array:
+        power = _inside(t) ** 1.5
+        return -3 * power / (1 - power)

@@ -118,3 +118,11 @@ def random_batches(runs: int, size: int, seed: int) -> list[Array]:
     count = max(1, round(runs / size))
     order = np.random.default_rng([seed, 1]).permutation(runs)
     return [np.sort(batch) for batch in np.array_split(order, count)]
+
+
+class SeparableBatch(Batch):
+    """Conti and O'Hagan's model, whose cells have any covariance: log|YᵀQY| stands in place of Σ log Sⱼ."""
+
+    def _whitened_scatter(self, whiten: Array, directions: Array) -> tuple[float, Array]:
+        span, triangle = np.linalg.qr(project_out(directions, lower_times(whiten, self.y)))
+        return 2 * np.log(np.abs(triangle.diagonal())).sum(), span @ span.T

@@ -11,7 +11,8 @@ from .arrays import CACHED_VALUES, Array, blocks
 from .correlation import Parameters
 from .coverage import DesignRange
 from .intervals import Intervals
-from .solver import DenseSolver, Matrix, Solver
+from .solvers.dense import DenseSolver
+from .solvers.interface import Matrix, Solver
 from .structure import Structure
 from .transforms import Transform
 
@@ -125,8 +126,9 @@ class Cells:
         residuals = solver.residuals(self.latent)
         squares = _product(intervals.weights(solver, None, 1 / solver.precision), self.energy)
         if intervals.name == "student":
+            freedom = getattr(intervals, "freedom", solver.freedom)
             # A refit would not have the left-out run in its sum of squares either.
-            squares = (squares * solver.freedom - residuals**2) / (solver.freedom - 1)
+            squares = (squares * freedom - residuals**2) / (freedom - 1)
         return self.latent - residuals, np.sqrt(np.maximum(squares, 0))
 
     def predict(

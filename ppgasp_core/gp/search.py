@@ -28,6 +28,8 @@ class Space:
     nugget: float | None = None
     shortest: Array | float = 0.0
     longest: Array | float = np.inf
+    budget: float = np.inf
+    """The most that the ranges, as shares of their spans, may add up to. Larger sets are shrunk to it."""
 
     @property
     def free(self) -> Array:
@@ -39,7 +41,11 @@ class Space:
 
     def parameters(self, vector: Array) -> Parameters:
         ranges = self.spans / np.exp(vector[: len(self.spans)]) if self.ranges is None else self.ranges
+        ranges = ranges / max(1.0, self._spent(vector))
         return Parameters(ranges, float(np.exp(vector[-1])) if self.nugget is None else self.nugget)
+
+    def _spent(self, vector: Array) -> float:
+        return float(np.exp(-vector[: len(self.spans)]).sum() / self.budget) if self.ranges is None else 0.0
 
     def bounds(self) -> tuple[Array, Array]:
         shortest, longest = (np.clip(self.spans * limit, self.shortest, self.longest) for limit in _RANGE_LIMITS)
@@ -50,15 +56,19 @@ class Space:
 
     def allows(self, vector: Array) -> bool:
         low, high = self.bounds()
-        return bool((low <= vector).all() and (vector <= high).all())
+        return bool((low <= vector).all() and (vector <= high).all() and self._spent(vector) <= 1 + 1e-9)
 
     def pull_back(self, vector: Array, gradient: Array) -> Array:
         """A gradient by all the log parameters, as one by the vector."""
-        return gradient[self.free]
+        gradient = gradient[self.free]
+        if self._spent(vector) > 1:
+            shares = np.exp(-vector[: len(self.spans)])
+            gradient[: len(shares)] -= shares / shares.sum() * gradient[: len(shares)].sum()
+        return gradient
 
     def starts(self, count: int, seed: int) -> list[Parameters]:
         # With more inputs, runs lie further apart and need longer ranges to correlate at all.
-        typical = self.spans * np.sqrt(len(self.spans) / 3)
+        typical = self.spans * min(np.sqrt(len(self.spans) / 3), 2.5 * self.budget / len(self.spans))
         random = np.random.default_rng([seed, 2])
         starts = [Parameters(typical * share, nugget) for share, nugget in _STARTS[:count]]
         while len(starts) < count:

@@ -1,17 +1,24 @@
 """The keys of [inputs] and [model], which are also the arguments of `fit`."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from ..settings import Count, NonNegative, Positive, Settings
+from ..settings import Count, NonNegative, Number, Positive, Settings
 
-KernelName = Literal["matern_5_2", "matern_3_2", "matern", "pow_exp", "gaussian", "rational_quadratic", "spherical"]
+KernelName = Literal["matern_5_2", "matern_3_2", "matern", "pow_exp", "gaussian", "rational_quadratic", "spherical", "bohman", "truncated_power"]
 Smoothness = Annotated[float, Field(ge=0.1, le=30)]
 Roughness = Annotated[float, Field(gt=0, le=2)]
 
 
+MOST_DENSE_RUNS = 5000
+
+
 class InputSettings(Settings):
+    low: Number | None = None
+    """With `high`: the range over which new runs are designed, and the default for sensitivity and calibration."""
+    high: Number | None = None
+    """See `low`."""
     period: Positive | None = None
     """The input repeats after this much: 360 for a direction in degrees."""
     kernel: KernelName | None = None
@@ -37,8 +44,12 @@ class ModelSettings(Settings):
     """The order of `matern`, and the power by which `rational_quadratic` decays."""
     isotropic: bool = False
     """One range for the Euclidean distance, in place of one for each input. The inputs must share their units."""
-    trend: Literal["zero", "constant", "linear"] | list[str] = "constant"
+    trend: Literal["zero", "constant", "linear", "legendre"] | list[str] = "constant"
     """Each cell's mean function. A list adds terms to the constant: inputs, or products such as `"a^2*b"`."""
+    degree: Annotated[int, Field(ge=1, le=10)] | None = None
+    """The total degree of the `legendre` trend; by default chosen on a subset of the runs."""
+    interactions: Annotated[int, Field(ge=1, le=5)] | None = None
+    """How many inputs one of its terms may join; by default chosen likewise."""
     nugget: Literal["estimate"] | NonNegative = "estimate"
     """Noise variance as a share of each cell's variance. It also absorbs inputs that are left out."""
     ranges: dict[str, Positive] | None = None
@@ -73,3 +84,41 @@ class ModelSettings(Settings):
     """Starting points of the search."""
     intervals: Literal["calibrated", "student"] = "calibrated"
     """Local intervals calibrated by leave-one-out, or the textbook Student-t ones."""
+    emulator: Literal["parallel_partial", "per_cell", "principal_components", "separable"] = "parallel_partial"
+    """The others are for comparison, and have the dense solver and the textbook intervals."""
+    components: Count | None = None
+    """For `principal_components`; by default enough for 99.9% of the variance, and at most 30."""
+    solver: Literal["auto", "dense", "vecchia", "compact", "predictive_process"] = "auto"
+    """`auto` is `dense` up to 5,000 runs, then `vecchia`. `compact` defaults to `bohman` and `legendre`."""
+    neighbours: Annotated[int, Field(ge=2, le=1000)] = 50
+    """Nearest runs that the large solvers use."""
+    sparsity: Annotated[float, Field(gt=0, le=1)] | None = None
+    """For `compact`: the share of pairs of runs that may correlate; by default 200 for each run."""
+    knots: Annotated[int, Field(ge=4, le=5000)] = 200
+    """For `predictive_process`: how many runs serve as knots."""
+    knot_selection: Literal["variance", "coverage"] = "variance"
+    """By sequential search on the predictive variance, or by swapping points to fill the space."""
+    modular: bool = True
+    """For `predictive_process`: estimate the ranges from the knots alone."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _compact_defaults(cls, given: Any) -> Any:
+        compact = isinstance(given, dict) and given.get("solver") == "compact"
+        return {"kernel": "bohman", "trend": "legendre"} | given if compact else given
+
+    @model_validator(mode="after")
+    def _rivals_are_plain(self) -> "ModelSettings":
+        if self.emulator != "parallel_partial" and (self.solver not in ("auto", "dense") or self.samples_ranges):
+            raise ValueError(f"the {self.emulator} emulator takes only the dense solver and a maximum; remove solver or estimator")
+        return self
+
+    @property
+    def samples_ranges(self) -> bool:
+        """The estimate is a posterior mean, not a maximum."""
+        return self.estimator in ("laplace", "tierney_kadane", "metropolis")
+
+    def solver_for(self, runs: int) -> str:
+        if self.solver != "auto":
+            return self.solver
+        return "dense" if runs <= MOST_DENSE_RUNS or self.emulator != "parallel_partial" else "vecchia"

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from ..errors import InputError, listing, nearest
 from .arrays import Array
 from .correlation import Correlation, FoldedAxis, Parameters
 from .kernel_choice import build_correlation
+from .legendre import LegendreTrend
 from .search import Space
 from .settings import InputSettings, ModelSettings
 from .trends import LinearTrend, OwnTrend, PolynomialTrend, Trend, independent_columns, zero_trend
 
+_CORRELATED_RUNS = 200
 _SPARE_RUNS = 3
 """A Student-t has a variance from three degrees of freedom on."""
 
@@ -27,6 +30,20 @@ class Structure:
     seed: int
     own_trend: Trend | None = None
     """A function from Python, in place of the settings' trend."""
+    knots: Array | None = None
+    """The rows that a predictive process goes through."""
+
+    def with_settings(self, **changes: Any) -> "Structure":
+        return replace(self, settings=self.settings.model_copy(update=changes))
+
+    @property
+    def solver_name(self) -> str:
+        return self.settings.solver_for(len(self.x))
+
+    @property
+    def straight_columns(self) -> list[int]:
+        """The inputs that a polynomial can take: it would jump where a periodic one wraps."""
+        return [column for column, period in enumerate(self.periods) if not period]
 
     @property
     def names(self) -> list[str]:
@@ -49,6 +66,9 @@ class Structure:
         trend = self.settings.trend
         if self.own_trend is not None:
             return OwnTrend(self.own_trend)
+        if trend == "legendre":
+            size = self.settings.degree or 1, self.settings.interactions or 1
+            return LegendreTrend(self.straight_columns, self.x.min(axis=0), self.x.max(axis=0), *size)
         if trend == "zero":
             return zero_trend
         terms = dict.fromkeys({"constant": [], "linear": self.names}[trend] if isinstance(trend, str) else trend)
@@ -78,7 +98,17 @@ class Structure:
         if (shortest > longest).any():
             raise InputError("model.min_ranges: a lower bound lies above its upper bound. Correct one of them.")
         ranges = None if settings.ranges is None else self.by_range(settings.ranges, "model.ranges")
-        return Space(spans, ranges, None if settings.nugget == "estimate" else settings.nugget, shortest, longest)
+        return Space(spans, ranges, None if settings.nugget == "estimate" else settings.nugget, shortest, longest, self._budget(spans))
+
+    def _budget(self, spans: Array) -> float:
+        """Kaufman's bound on the sum of ranges. For a given sum, equal ranges correlate the most pairs."""
+        sparsity = self.settings.sparsity or _CORRELATED_RUNS / len(self.x)
+        if self.solver_name != "compact" or sparsity >= 1:
+            return np.inf
+        one, other = np.random.default_rng([self.seed, 10]).integers(len(self.x), size=(2, 200_000))
+        distances = self.correlation.distances(self.x[one[one != other]], self.x[other[one != other]])
+        farthest = np.max(np.array(distances) / np.maximum(spans, 1e-300)[:, None], axis=0)
+        return len(spans) * max(float(np.quantile(farthest, sparsity)), 1e-3)
 
     def starts(self) -> list[Parameters]:
         settings = self.settings

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, size_text
+from . import rivals
 from .arrays import Array
 from .correlation import Parameters
-from .estimation import estimate, estimation_cells, likelihood_name, run_batches
+from .estimation import LikelihoodMaker, estimate, estimation_cells, likelihood_name, run_batches
 from .estimators import refine
 from .intervals import FEWEST_RESIDUALS, FEWEST_RUNS, Intervals, StudentIntervals, calibrate
+from .preparation import check_separable, with_knots, with_trend_size
 from .likelihood import Likelihood
 from .model import Model
 from .sample import CellSample
 from .search import Mode
 from .settings import ModelSettings
-from .solver import DenseSolver, Solver
+from .solvers.choice import build_solver
+from .solvers.interface import Solver
 from .structure import Structure
 from .transforms import Transform
 
@@ -49,24 +52,26 @@ def sample_size(settings: ModelSettings) -> int:
     return max(_CALIBRATION_CELLS, 0 if settings.cells == "all" else settings.cells)
 
 
-def build_solver(structure: Structure, parameters: Parameters) -> Solver:
-    return DenseSolver(structure.x, structure.correlation, structure.trend, parameters)
-
-
 def with_members(model: Model, draws: list[Parameters]) -> Model:
     members = (replace(model, parameters=draw, solver=build_solver(model.structure, draw)) for draw in draws)
     return replace(model, members=tuple(members))
 
 
-def train(structure: Structure, sample: CellSample, maker: Callable[[Transform], Likelihood] | None = None) -> Trained:
+def train(structure: Structure, sample: CellSample, maker: LikelihoodMaker | None = None) -> Trained:
     """Fit a model. `maker` builds the likelihood where that is not simply the sample's own."""
     if sample.modelled == 0:
         raise InputError("runs: no cell is left to model. Check the mask and the no-data settings.")
     if sample.varying == 0:
-        return _constant_model(structure, sample)
-    candidates = [_try(structure, sample, transform, maker) for transform in _transforms(structure, sample)]
+        return _constant_model(with_knots(structure, None, None), sample)
+    transforms = _transforms(structure, sample)
+    structure = with_knots(with_trend_size(structure, sample, transforms[0]), sample, transforms[0])
+    if structure.settings.emulator == "separable":
+        check_separable(structure, sample)
+    candidates = [_try(structure, sample, transform, maker) for transform in transforms]
     best = _choose(candidates)
+    started = time.perf_counter()
     refined = refine(structure, sample, best.transform, best.mode)
+    refining = time.perf_counter() - started
     solver = best.solver if refined.parameters is best.mode.parameters else build_solver(structure, refined.parameters)
     intervals, notes = _intervals(structure, sample, best.transform, solver)
     notes += refined.notes
@@ -75,14 +80,21 @@ def train(structure: Structure, sample: CellSample, maker: Callable[[Transform],
             "The search for the ranges did not converge, so the emulator may be poorer than it could be. "
             'Try more starts (model.starts) or nugget = "estimate".'
         )
-    if solver.jitter:
+    if solver.jitter > (0 if structure.solver_name == "dense" else 1e-8):
         notes.append(f"The correlation matrix was ill-conditioned; {solver.jitter:g} was added to its diagonal.")
     model = with_members(Model(structure, refined.parameters, best.transform, solver, intervals), refined.draws)
+    started = time.perf_counter()
+    model = _as_rival(model, sample)
+    if structure.settings.solver == "auto" and structure.solver_name != "dense":
+        notes.append(
+            f"With {len(structure.x):,} runs the dense solver would take {size_text(40 * len(structure.x) ** 2)} in each worker, so "
+            f'the nearest-neighbour (vecchia) one was used. Set solver = "dense" to insist.'
+        )
     ranked = sorted(candidates, key=lambda candidate: (candidate is not best, candidate.errors.mean()))
     summary = _summary(model, sample, notes) | {
         "converged": best.mode.converged and (refined.report or {}).get("converged", True),
         "range_uncertainty": refined.report,
-        "seconds": sum(candidate.seconds for candidate in candidates),
+        "seconds": sum(candidate.seconds for candidate in candidates) + refining + time.perf_counter() - started,
         "log_posterior": best.mode.log_posterior,
         "transforms_tried": [
             {"transform": each.transform.name, "leave_one_out_rmse": float(np.sqrt(each.errors.mean()))}
@@ -90,6 +102,17 @@ def train(structure: Structure, sample: CellSample, maker: Callable[[Transform],
         ],
     }
     return Trained(model, summary)
+
+
+def _as_rival(model: Model, sample: CellSample) -> Model:
+    kind = model.structure.settings.emulator
+    if kind == "separable":
+        # Integrating out the cells' covariance costs a degree of freedom for each cell but one.
+        return replace(model, intervals=StudentIntervals(model.solver.freedom - sample.varying + 1))
+    if kind == "principal_components":
+        latent = model.transform.forward(estimation_cells(model.structure, sample).values)
+        return rivals.by_components(model, rivals.ComponentSolver.fitted(model.structure, latent, model.parameters))
+    return rivals.per_cell(model, {}) if kind == "per_cell" else model
 
 
 def _transforms(structure: Structure, sample: CellSample) -> list[Transform]:
@@ -113,7 +136,7 @@ def _try(
     structure: Structure,
     sample: CellSample,
     transform: Transform,
-    maker: Callable[[Transform], Likelihood] | None,
+    maker: LikelihoodMaker | None,
 ) -> _Candidate:
     started = time.perf_counter()
     mode = estimate(structure, sample, transform, maker)
@@ -144,7 +167,7 @@ def _choose(candidates: list[_Candidate]) -> _Candidate:
 
 def _intervals(structure: Structure, sample: CellSample, transform: Transform, solver: Solver) -> tuple[Intervals, list[str]]:
     student = StudentIntervals(solver.freedom)
-    if structure.settings.intervals == "student":
+    if structure.settings.intervals == "student" or structure.settings.emulator != "parallel_partial":
         return student, []
     y = sample.head(_CALIBRATION_CELLS).values
     calibrated = calibrate(solver, y, transform.forward(y), sample.lowest == 0)
@@ -175,6 +198,9 @@ def _summary(model: Model, sample: CellSample, notes: list[str]) -> dict[str, An
         "ranges": dict(zip(structure.names, np.resize(model.parameters.ranges, len(relevance)).tolist(), strict=True)),
         "relevance": relevance,
         "inert_inputs": [name for name, value in relevance.items() if value < _INERT_BELOW],
+        "emulator": structure.settings.emulator,
+        "solver": structure.solver_name,
+        "trend_terms": structure.trend(structure.x[:1]).shape[1],
         "estimator": structure.settings.estimator,
         "range_uncertainty": None,
         "nugget": float(model.parameters.nugget),

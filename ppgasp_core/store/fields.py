@@ -127,6 +127,9 @@ class FieldStore:
             self._arrays[name, writing] = array.with_config({"write_empty_chunks": True})
         return self._arrays[name, writing]
 
+    def has(self, name: str) -> bool:
+        return files.exists(files.join(self.path, name))
+
     def dataset(self, lazy: bool = False) -> xr.Dataset:
         chunks: Any = {} if lazy else None
         return xr.open_zarr(

@@ -1,6 +1,7 @@
 """The Python interface: fit an emulator to arrays, predict, validate, save and load."""
 
 import os
+import time
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from ..gp.diagnostics import Sums, add_sums, histograms, scores
 from ..gp.draws import Drawer
 from ..gp.trends import Trend
 from ..gp.model import QUANTILE, USUAL_VARIABLES, Cells, Model
+from ..gp.rivals import PerCellModel
 from ..gp.sample import CellSample, merge_samples
 from ..gp.settings import InputSettings, ModelSettings
 from ..gp.structure import Structure
@@ -68,6 +70,11 @@ def fit(
     runs = _run_array(outputs.values, outputs.geometry).cleaned(nodata, mask)
     size = outputs.geometry.cells if structure.settings.cells == "all" else sample_size(structure.settings)
     trained = train(structure, merge_samples(runs.map(partial(_checked_sample, size, seed, nodata)), size))
+    if isinstance(trained.model, PerCellModel):
+        started = time.perf_counter()
+        for tile in range(len(runs.tiling)):
+            trained.model.cells(runs.tile(tile))
+        trained.summary["seconds"] += time.perf_counter() - started
     for note in trained.summary["notes"]:
         Progress().warn(note)
     return Emulator(trained, runs, run_ids)

@@ -6,6 +6,7 @@ The kriging weights of a block of events are the same for every cell, so they ar
 import io
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import sparse
 from ..gp.arrays import Array, blocks
 from ..gp.intervals import HEIGHT_EDGES, WIDTH_EDGES, CalibratedIntervals
 from ..gp.model import Cells, Model
-from ..gp.solver import Matrix
+from ..gp.solvers.interface import Matrix
 from ..hazard.counting_limits import CELLS_AT_ONCE
 from ..hazard.sampling import Sampler
 from ..hazard.settings import HazardSettings
@@ -29,6 +30,7 @@ Watcher = Callable[[slice, int, list[Array]], None]
 
 @dataclass(frozen=True)
 class EventBlock:
+    x: Array
     mean_weights: Matrix
     scale_weights: Matrix | None
     weights: Array
@@ -43,7 +45,7 @@ class EventBlock:
         mean, scale = model.weights(x) if bounds else (model.mean_weights(x), None)
         cases = None if samples.case_weights is None or not bounds else samples.case_weights.astype("float32")
         scale = None if scale is None else _narrowed(scale, dtype)
-        return cls(_narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases)
+        return cls(x, _narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases)
 
     def to_bytes(self) -> bytes:
         arrays = {}
@@ -87,6 +89,9 @@ def _narrowed(matrix: Matrix, dtype: Any) -> Matrix:
 
 def working_type(model: Model, typical_wet_value: float) -> str:
     """32-bit floats for fields that start at zero, where their rounding is far below the emulator's error."""
+    if not model.shares_weights or model.structure.solver_name not in ("dense", "vecchia"):
+        # The other solvers multiply R⁻¹y, whose terms are large and cancel.
+        return "float64"
     return (
         "float32"
         if typical_wet_value and 1e-4 < model.transform.forward(np.array(typical_wet_value)) < 1e8
@@ -171,6 +176,8 @@ def _tally(
 
     transform, dtype, count = cells.model.transform, events.dtype, len(cells.varying)
     tally = Tally(count, transform.threshold(thresholds).astype(dtype), question, transform.floor, transform.inverse)
+    if not cells.model.shares_weights:
+        return events.run(tally, partial(_add_separately, cells, tally, question.interval, watch))
     basis = _narrowed(cells.basis.T, dtype)
     energy = None if question.interval is None else _narrowed(cells.energy.T, dtype)
     classes = None if question.interval is None else _interval_classes(cells.model, question.interval, dtype)
@@ -188,6 +195,16 @@ def _tally(
                 watch(some, number, [central, *(bounds or ())])
 
     return events.run(tally, add)
+
+
+def _add_separately(cells: Cells, tally: Tally, level: float | None, watch: Watcher | None, number: int, block: EventBlock, weights: Weights) -> None:
+    """For an emulator whose cells have their own weights."""
+    mean, scale = (np.ascontiguousarray(values.T) for values in cells.latent_at(block.x))
+    reach = cells.model.intervals.multipliers((1 + (level or 0)) / 2)[0] * scale
+    bounds = None if level is None else (mean - reach, mean + reach)
+    tally.add(slice(None), weights, mean, bounds)
+    if watch:
+        watch(slice(None), number, [mean, *(bounds or ())])
 
 
 def _times(cells: Array, weights: Matrix) -> Array:

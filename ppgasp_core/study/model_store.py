@@ -10,8 +10,11 @@ from ..errors import InputError
 from ..gp.correlation import Parameters
 from ..gp.intervals import CalibratedIntervals, Intervals, StudentIntervals
 from ..gp.model import Model
+from ..gp.rivals import ComponentSolver, PerCellModel, by_components, per_cell
+from ..gp.solvers.choice import build_solver
+from ..gp.solvers.interface import Solver
 from ..gp.settings import InputSettings, ModelSettings
-from ..gp.solver import DenseSolver
+from ..gp.solvers.dense import DenseSolver
 from ..gp.structure import Structure
 from ..gp.training import Trained, with_members
 from ..gp.transforms import Transform
@@ -38,6 +41,12 @@ def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
             model.intervals.table,
             {"typical": model.intervals.typical},
         )
+    if isinstance(model.solver, ComponentSolver):
+        dataset["components"] = (("run", "component"), model.solver.components)
+    if isinstance(model, PerCellModel):
+        dataset = dataset.merge(per_cell_dataset(model.known))
+    if structure.knots is not None:
+        dataset["knots"] = ("knot", structure.knots)
     if structure.own_trend is not None:
         dataset["trend_basis"] = (("run", "trend_term"), structure.trend(structure.x))
     description = {
@@ -48,11 +57,29 @@ def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
         "seed": structure.seed,
         "ranges": model.parameters.ranges.tolist(),
         "nugget": model.parameters.nugget,
-        "draws": [[*member.parameters.ranges.tolist(), member.parameters.nugget] for member in model.members],
+        "draws": [_as_row(member.parameters) for member in model.members],
+        "components": list(map(_as_row, model.solver.parameters)) if isinstance(model.solver, ComponentSolver) else [],
+        "freedom": getattr(model.intervals, "freedom", None),
         "jitter": model.solver.jitter,
         "transform": asdict(model.transform),
     }
     return dataset.assign_attrs(model=description, summary=trained.summary)
+
+
+def _as_row(parameters: Parameters) -> list[float]:
+    return [*parameters.ranges.tolist(), parameters.nugget]
+
+
+def _from_row(row: Any) -> Parameters:
+    return Parameters(np.array(row[:-1]), float(row[-1]))
+
+
+def per_cell_dataset(known: dict[int, Parameters]) -> xr.Dataset:
+    """Each cell's ranges and nugget, under a digest of its runs."""
+    if not known:
+        return xr.Dataset()
+    keys, rows = sorted(known), [_as_row(known[key]) for key in sorted(known)]
+    return xr.Dataset({"cell_digest": ("own_cell", keys), "cell_parameters": (("own_cell", "parameter"), rows)})
 
 
 def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
@@ -61,19 +88,37 @@ def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
     description: dict[str, Any] = store.attributes["model"]
     names = store.array("input")[:].tolist()
     inputs = {name: InputSettings(**entry) for name, entry in zip(names, description["inputs"], strict=True)}
+    has_knots = description["settings"]["solver"] == "predictive_process"
     structure = Structure(
-        store.array("inputs")[:], inputs, ModelSettings(**description["settings"]), description["seed"], trend
+        store.array("inputs")[:], inputs, ModelSettings(**description["settings"]), description["seed"], trend, store.array("knots")[:] if has_knots else None
     )
     _check_trend(store, structure, description["own_trend"])
     parameters = Parameters(np.array(description["ranges"]), description["nugget"])
-    stored = store.array("inverse_factor")[:], description["jitter"]
-    solver = DenseSolver(structure.x, structure.correlation, structure.trend, parameters, stored)
-    intervals: Intervals = StudentIntervals(solver.freedom)
+    solver = _solver(store, structure, parameters, description)
+    intervals: Intervals = StudentIntervals(description["freedom"])
     if store.attributes["summary"]["intervals"] == "calibrated":
         table = store.array("calibration")
         intervals = CalibratedIntervals(table[:], table.attrs["typical"])
     model = Model(structure, parameters, Transform(**description["transform"]), solver, intervals)
-    return with_members(model, [Parameters(np.array(draw[:-1]), draw[-1]) for draw in description["draws"]])
+    if isinstance(solver, ComponentSolver):
+        return by_components(model, solver)
+    if structure.settings.emulator == "per_cell":
+        stored = store.has("cell_digest")
+        keys, rows = (store.array(name)[:].tolist() if stored else [] for name in ("cell_digest", "cell_parameters"))
+        return per_cell(model, dict(zip(keys, map(_from_row, rows), strict=True)))
+    return with_members(model, list(map(_from_row, description["draws"])))
+
+
+def _solver(store: FieldStore, structure: Structure, parameters: Parameters, description: dict[str, Any]) -> Solver:
+    if description["components"]:
+        return ComponentSolver(structure, store.array("components")[:], list(map(_from_row, description["components"])))
+    if structure.solver_name != "dense":
+        solver = build_solver(structure, parameters)
+        # Worked out now, so that it is part of what is broadcast.
+        _ = solver.precision
+        return solver
+    stored = store.array("inverse_factor")[:], description["jitter"]
+    return DenseSolver(structure.x, structure.correlation, structure.trend, parameters, stored)
 
 
 def _check_trend(store: FieldStore, structure: Structure, fitted_with_own: bool) -> None:

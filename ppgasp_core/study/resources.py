@@ -39,7 +39,9 @@ def needs(session: Session, geometry: Geometry, runs: int, dtype: Any) -> Needs:
     study, size, cells = session.study, np.dtype(dtype).itemsize, geometry.cells
     tiling = Tiling.for_runs(geometry.shape, runs, study.cluster.tile_cells)
     tile, inputs = runs * tiling.tile_cells, len(session.inputs)
-    factor = 8.0 * runs * runs
+    solver = study.model.solver_for(runs)
+    width = {"dense": runs, "vecchia": study.model.neighbours, "compact": runs / 10}.get(solver, study.model.knots)
+    factor = 8.0 * runs * width
     estimated = (
         cells / study.cluster.worker_count if study.model.cells == "all" else min(cells, sample_size(study.model))
     )
@@ -65,9 +67,9 @@ def needs(session: Session, geometry: Geometry, runs: int, dtype: Any) -> Needs:
         periods, kinds = len(hazard.years), 4 if hazard.uncertainty else 2
         maps = len(hazard.thresholds) * (1 + kinds * (1 + periods)) + 2 * periods * len(hazard.levels)
         disk["hazard.zarr and maps"] = 2 * 4.0 * maps * cells
-        disk["hazard scratch"] = 4.0 * hazard.samples * runs * (1 + hazard.uncertainty)
+        disk["hazard scratch"] = 4.0 * hazard.samples * width * (1 + hazard.uncertainty)
         tally = min(CELLS_AT_ONCE, tiling.tile_cells) * 8 * BINS * bool(hazard.levels)
-        memory["hazard"] = resident + _COMPILER + tally + 4 * maps * tiling.tile_cells + 8 * 4 * BLOCK_SAMPLES * runs
+        memory["hazard"] = resident + _COMPILER + tally + 4 * maps * tiling.tile_cells + 8 * 4 * BLOCK_SAMPLES * width
     return Needs(memory, disk, tiling)
 
 

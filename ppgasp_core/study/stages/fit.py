@@ -1,6 +1,6 @@
 """Estimates the model on the workers and writes model.zarr and model.json."""
 
-from collections.abc import Callable
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +10,16 @@ from ... import files
 from ...cluster.pool import Handle, Pool
 from ...gp.arrays import Array, blocks
 from ...gp.correlation import Parameters
-from ...gp.estimation import batch_likelihood, run_batches
+from ...gp.estimation import LikelihoodMaker, batch_likelihood, run_batches
 from ...gp.likelihood import Composite, Likelihood
+from ...gp.rivals import PerCellModel, cell_key
 from ...gp.sample import CellSample, merge_samples
 from ...gp.structure import Structure
 from ...gp.training import sample_size, train
 from ...gp.transforms import Transform
-from ...store.fields import FieldStore, create_store
+from ...store.fields import FieldStore, add_variables, create_store
 from ...store.workdir import Draft
-from ..model_store import model_dataset
+from ..model_store import load_model, model_dataset, per_cell_dataset
 from ..session import Session
 
 _WORTH_A_ROUND_TRIP = 2e9
@@ -27,7 +28,7 @@ _MOST_GROUPS = 256
 
 
 def ingredients(session: Session) -> dict[str, Any]:
-    inputs = {name: entry.model_dump(mode="json", exclude_defaults=True) for name, entry in session.inputs.items()}
+    inputs = {name: entry.model_dump(mode="json", exclude_defaults=True, exclude={"low", "high"}) for name, entry in session.inputs.items()}
     settings = session.study.model.model_dump(mode="json", exclude_defaults=True)
     return {"model settings": settings, "inputs": inputs, "seed": session.study.seed}
 
@@ -41,13 +42,32 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
         sample = sample_cells(pool, runs, sample_size(study.model), study.seed)
         if _worth_spreading(structure, runs, pool, study.cluster.spread_estimation):
             (local_sample,) = pool.gather([sample])
-            maker = _spread_likelihood(pool, structure, runs, sample)
+            maker = _spread_likelihood(pool, runs, sample)
             summary = fit_and_save(local_sample, structure, runs, draft.out("model.zarr"), maker)
         else:
             (summary,) = pool.gather([pool.submit(fit_and_save, sample, structure, runs, draft.out("model.zarr"))])
+    if study.model.emulator == "per_cell":
+        summary["seconds"] += _fit_each_cell(session, FieldStore(draft.out("model.zarr")))
     files.write_json(draft.out("model.json"), summary)
     headline = f"transform {summary['transform']}, {summary['likelihood']} likelihood, nugget {summary['nugget']:.2g}"
     return {"headline": headline, "warnings": summary["notes"], "model": summary}
+
+
+def _fit_each_cell(session: Session, store: FieldStore) -> float:
+    started, shares, found = time.perf_counter(), 4 * session.pool.size, {}
+    model = session.pool.broadcast(load_model, store)
+    parts = [(tile, slice(start, None, shares)) for tile in range(len(store.tiling)) for start in range(shares)]
+    with session.progress.bar("estimating each cell", len(parts)) as advance:
+        for _, known in session.pool.map(fit_cells, parts, model, store):
+            found |= known
+            advance()
+    add_variables(store.path, per_cell_dataset(found))
+    return time.perf_counter() - started
+
+
+def fit_cells(part: tuple[int, slice], model: PerCellModel, store: FieldStore) -> dict[int, Parameters]:
+    y = store.modelled_runs(part[0])[:, part[1]]
+    return {cell_key(runs): model.parameters_of(runs) for runs in y.T[y.max(axis=0) > y.min(axis=0)]}
 
 
 def _tile_groups(runs: FieldStore, count: int) -> list[range]:
@@ -78,6 +98,8 @@ def merge_parts(size: int, *parts: CellSample) -> CellSample:
 
 def _worth_spreading(structure: Structure, runs: FieldStore, pool: Pool, asked: bool | None) -> bool:
     settings, batches = structure.settings, run_batches(structure)
+    if settings.emulator == "separable":
+        return False
     if settings.cells == "all" or asked:
         return True
     cells = min(settings.cells, int(np.prod(runs.tiling.shape)))
@@ -102,11 +124,10 @@ def evaluate_batches(group: Likelihood, parameters: Parameters) -> tuple[float, 
 
 
 def _spread_likelihood(
-    pool: Pool, structure: Structure, runs: FieldStore, sample: Handle
-) -> Callable[[Transform], Likelihood]:
-    batches = run_batches(structure)
-
-    def make(transform: Transform) -> Likelihood:
+    pool: Pool, runs: FieldStore, sample: Handle
+) -> LikelihoodMaker:
+    def make(structure: Structure, transform: Transform) -> Likelihood:
+        batches = run_batches(structure)
         if structure.settings.cells == "all":
             groups = [
                 pool.submit(load_tiles, tiles, runs, structure, transform) for tiles in _tile_groups(runs, pool.size)
@@ -139,7 +160,7 @@ def fit_and_save(
     structure: Structure,
     runs: FieldStore,
     path: str,
-    maker: Callable[[Transform], Likelihood] | None = None,
+    maker: LikelihoodMaker | None = None,
 ) -> dict[str, Any]:
     """model.zarr holds the runs too, as links to the same chunks where the disk allows."""
     trained = train(structure, sample, maker)

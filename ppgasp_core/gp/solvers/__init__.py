@@ -1,0 +1,1 @@
+"""Ways to solve with the correlation matrix R, behind one interface."""
