@@ -21,7 +21,10 @@ def simulator(x: Any) -> Any:
 
 def case(solver: str, runs: int, predictions: int) -> list[Any]:
     warnings.simplefilter("ignore", pp.StudyWarning)
-    x, x_new = qmc.LatinHypercube(4, rng=0).random(max(runs, 20_000))[:runs], np.random.default_rng(1).random((predictions, 4))
+    x, x_new = (
+        qmc.LatinHypercube(4, rng=0).random(max(runs, 20_000))[:runs],
+        np.random.default_rng(1).random((predictions, 4)),
+    )
     fit = pp.fit
     with threadpool_limits(1):
         fitting, emulator = timed(lambda: fit(x, simulator(x), solver=solver))
@@ -35,7 +38,9 @@ def case(solver: str, runs: int, predictions: int) -> list[Any]:
 
 if __name__ == "__main__":
     data = arguments(__doc__).parse_args().data
-    print_row("Solver", "Runs", "Predictions", "Fit (s)", "Predict (s)", "Peak GB", "Nash-Sutcliffe", "Coverage", header=True)
+    print_row(
+        "Solver", "Runs", "Predictions", "Fit (s)", "Predict (s)", "Peak GB", "Nash-Sutcliffe", "Coverage", header=True
+    )
     kaufman = [("dense", 2000, 80_000), ("vecchia", 20_000, 80_000), ("compact", 20_000, 80_000)]
     for settings in (*kaufman, ("vecchia", 5000, 5000), ("vecchia", 50_000, 50_000)):
         with ProcessPoolExecutor(1) as pool:
@@ -43,4 +48,9 @@ if __name__ == "__main__":
     split = colima(data, 512)
     print_row(split.name, "RMSE", header=True)
     for solver in ("dense", "vecchia"):
-        print_row(solver, pp.fit(split.x, split.y, solver=solver, **split.settings).validate(split.x_test, split.y_test).scores["rmse"])
+        print_row(
+            solver,
+            pp.fit(split.x, split.y, solver=solver, **split.settings)
+            .validate(split.x_test, split.y_test)
+            .scores["rmse"],
+        )

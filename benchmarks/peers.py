@@ -44,7 +44,9 @@ def robustgasp(x: Any, y: Any, x_new: Any, trend_columns: list[int], nugget: boo
         for name, values in arrays.items():
             np.append(values.shape, values).astype(float).tofile(Path(folder, name))
         one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        subprocess.run(["Rscript", Path(__file__).with_name("robustgasp.R"), folder, str(starts)], check=True, env=one_core)
+        subprocess.run(
+            ["Rscript", Path(__file__).with_name("robustgasp.R"), folder, str(starts)], check=True, env=one_core
+        )
         summary = np.fromfile(Path(folder, "summary"))
         mean, sd, upper = np.fromfile(Path(folder, "prediction")).reshape(3, len(x_new), -1)
     return PeerResult(summary[0], summary[1], summary[2], summary[3:], mean, sd, upper)

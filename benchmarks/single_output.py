@@ -28,8 +28,15 @@ if __name__ == "__main__":
         errors = []
         for seed in range(20):
             x = qmc.LatinHypercube(5, rng=seed).random(runs)
-            ours = (pp.fit(x, friedman(x), **settings).predict(tests)["median"] for settings in (PLAIN | {"nugget": 0}, {}))
-            errors.append([rmse(each, friedman(tests)) for each in (robustgasp(x, friedman(x), tests, [], False).mean[:, 0], *ours)])
+            ours = (
+                pp.fit(x, friedman(x), **settings).predict(tests)["median"] for settings in (PLAIN | {"nugget": 0}, {})
+            )
+            errors.append(
+                [
+                    rmse(each, friedman(tests))
+                    for each in (robustgasp(x, friedman(x), tests, [], False).mean[:, 0], *ours)
+                ]
+            )
         print_row(f"{runs} runs", *np.median(errors, axis=0).tolist())
 
     split = diamond(data)

@@ -4,12 +4,17 @@ from importlib import import_module
 from typing import Any
 
 __all__ = [
+    "calibrate_flow",
+    "compare_flow",
+    "design_flow",
     "fit_flow",
     "hazard_flow",
     "ingest_flow",
     "predict_flow",
     "report_flow",
+    "sensitivity_flow",
     "study_flow",
+    "suggest_flow",
     "validate_flow",
 ]
 

@@ -19,6 +19,10 @@ STAGE_HELP = {
     "validate": "score the emulator",
     "predict": "predict the fields at the inputs of [predict]",
     "hazard": "make the hazard maps",
+    "calibrate": "find the inputs that fit the measurements of [calibrate]",
+    "sensitivity": "map how much of the variance each input causes",
+    "suggest": "choose the next runs, and draw a learning curve",
+    "compare": "score the rival emulators on these runs",
     "report": "write report.html",
 }
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -46,10 +50,15 @@ def parser() -> argparse.ArgumentParser:
     option = add("init", "look at a folder of runs and write a commented study.toml")
     option("path", metavar="PATH", help="the folder")
     option("--out", metavar="FILE", help="write the study file here, in place of PATH/study.toml")
+    option = add("design", "write the design table of a study that has no runs yet", "study")
+    option("--runs", type=int, help="how many, in place of design.runs")
+    option("--method", choices=["maximin", "sobol"], help="in place of design.method")
     add("check", "check everything cheap; print the sizes, memory and disk needed", "study", "--workdir")
     add("run", "run every stale stage, as a Prefect flow", "study", "--direct", "--force", "--workdir")
     for stage, text in STAGE_HELP.items():
-        add(stage, f"{text}, after what that needs", "study", "--force", "--workdir", action="stage")
+        option = add(stage, text, "study", "--force", "--workdir", action="stage")
+        if stage == "suggest":
+            option("--runs", type=int, help="how many, in place of suggest.runs")
     option = add("status", "say what is done, stale or missing", "study", "--workdir")
     option("--verify", action="store_true", help="also read every chunk and check its checksum")
     option = add("reproduce", "run a study again from its manifest, and say whether the results are the same")

@@ -38,7 +38,17 @@ def stage(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.study.runner import run_stages
     from ppgasp_core.study.study_file import load_study
 
-    _show(run_stages(load_study(options.study, options.workdir), progress, options.command, options.force))
+    study = load_study(options.study, options.workdir)
+    if getattr(options, "runs", None) is not None:
+        study = study.with_table("suggest", runs=options.runs)
+    _show(run_stages(study, progress, options.command, options.force))
+
+
+def design(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.planning import write_design
+    from ppgasp_core.study.study_file import load_study
+
+    _show(write_design(load_study(options.study), options.runs, options.method))
 
 
 def init(options: Namespace, progress: Progress) -> None:

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 from prefect import flow
 from pydantic import Field
 
+from ppgasp_core.study.planning import write_design
 from ppgasp_core.study.variation import Variation
 
-from .tasks import run_stages
+from .tasks import allowed_study, run_stages
 
 StudyPath = Annotated[str, Field(title="Study", description="The absolute path of the study file.")]
 Force = Annotated[bool, Field(title="Force", description="Redo the stages that are up to date, too.")]
@@ -68,3 +69,13 @@ validate_flow = _stage_flow("validate")
 predict_flow = _stage_flow("predict")
 hazard_flow = _stage_flow("hazard")
 report_flow = _stage_flow("report")
+calibrate_flow = _stage_flow("calibrate")
+sensitivity_flow = _stage_flow("sensitivity")
+suggest_flow = _stage_flow("suggest")
+compare_flow = _stage_flow("compare")
+
+
+@flow(name="ppgasp-design", persist_result=False)
+def design_flow(study: StudyPath) -> str:
+    """Write the design table of a study that has no runs yet."""
+    return write_design(allowed_study(study))

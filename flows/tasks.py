@@ -18,6 +18,7 @@ from ppgasp_core.errors import InputError
 from ppgasp_core.study.pipeline import ensure, plan
 from ppgasp_core.study.progress import Progress, printable
 from ppgasp_core.study.runner import StudyResult, open_session
+from ppgasp_core.study.schema import Study
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.study_file import load_study
 from ppgasp_core.study.variation import Variation
@@ -94,13 +95,18 @@ def _run_stage(stage: str) -> str:
         raise
 
 
-def run_stages(path: str, target: str | None, force: bool, variation: Variation) -> dict[str, Any]:
-    caller, served = CALLER.get(), os.environ.get(environment.SERVED_STUDIES)
+def allowed_study(path: str, workdir: str | None = None) -> Study:
+    served = os.environ.get(environment.SERVED_STUDIES)
     if served is not None and path not in served.split("\n"):
         raise InputError(
             f"study: only the files in {environment.SERVED_STUDIES} may be run here. Leave this field as it was."
         )
-    study, parent = variation.applied(load_study(path, caller.workdir if caller else None))
+    return load_study(path, workdir)
+
+
+def run_stages(path: str, target: str | None, force: bool, variation: Variation) -> dict[str, Any]:
+    caller = CALLER.get()
+    study, parent = variation.applied(allowed_study(path, caller.workdir if caller else None))
     stages = plan(study, target)
     # The session owns the cluster. A cancellation arrives as an exception here, and so closes it.
     with open_session(study, PrefectProgress(caller.progress if caller else None), force, parent) as session:

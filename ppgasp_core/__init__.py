@@ -7,16 +7,34 @@ from .errors import InputError, StudyWarning
 
 if TYPE_CHECKING:
     from .study.emulator import Emulator, fit, load
+    from .study.inference import calibrate, sensitivity
+    from .study.planning import design, suggest
     from .study.regressor import PPGaSPRegressor
     from .study.runner import run_study
 
 __version__ = "0.1.0"
-__all__ = ["Emulator", "InputError", "PPGaSPRegressor", "StudyWarning", "fit", "load", "run_study"]
+__all__ = [
+    "Emulator",
+    "InputError",
+    "PPGaSPRegressor",
+    "StudyWarning",
+    "calibrate",
+    "design",
+    "fit",
+    "load",
+    "run_study",
+    "sensitivity",
+    "suggest",
+]
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
     "Emulator": ".study.emulator",
     "PPGaSPRegressor": ".study.regressor",
+    "calibrate": ".study.inference",
+    "sensitivity": ".study.inference",
+    "design": ".study.planning",
+    "suggest": ".study.planning",
     "fit": ".study.emulator",
     "load": ".study.emulator",
     "run_study": ".study.runner",

@@ -11,7 +11,9 @@ def latin_hypercube(runs, inputs, seed):
 def borehole(unit):
     low, high = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855], [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
     rw, r, tu, hu, tl, hl, length, kw = qmc.scale(unit, low, high).T
-    return 2 * np.pi * tu * (hu - hl) / (np.log(r / rw) * (1 + 2 * length * tu / (np.log(r / rw) * rw**2 * kw) + tu / tl))
+    return (
+        2 * np.pi * tu * (hu - hl) / (np.log(r / rw) * (1 + 2 * length * tu / (np.log(r / rw) * rw**2 * kw) + tu / tl))
+    )
 
 
 def ishigami(unit):

@@ -44,7 +44,9 @@ class Drawer:
             normal = random.standard_normal((count, len(self.x_new), len(patterns))) @ patterns
         else:
             normal = random.standard_normal((count, len(self.x_new), width))
-        tails = np.sqrt((solver.freedom - 2) / random.chisquare(solver.freedom, (count, 1, 1 if self.coherent else width)))
+        tails = np.sqrt(
+            (solver.freedom - 2) / random.chisquare(solver.freedom, (count, 1, 1 if self.coherent else width))
+        )
         mean, scale = cells.latent_at(self.x_new, self.noise)
         sd = scale * model.intervals.deviations.take(model.intervals.classes(mean, scale))
         return mean + sd * tails * (self._correlation_root(solver) @ normal)

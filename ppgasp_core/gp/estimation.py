@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ..errors import InputError
 from .arrays import Array
 from .correlation import Parameters
@@ -27,7 +29,11 @@ _EXACT = 1e-8
 
 def largest_batch(settings: ModelSettings, runs: int) -> int:
     auto = settings.likelihood == "auto"
-    if settings.likelihood == "full" or (auto and settings.emulator == "separable") or (auto and runs <= _MOST_RUNS_AT_ONCE):
+    if (
+        settings.likelihood == "full"
+        or (auto and settings.emulator == "separable")
+        or (auto and runs <= _MOST_RUNS_AT_ONCE)
+    ):
         return runs
     return min(runs, settings.batch_size or (256 if auto else 50))
 
@@ -36,7 +42,9 @@ def run_batches(structure: Structure) -> list[Array]:
     """The runs of each term of the likelihood: a single batch for the full one."""
     modular = structure.knots is not None and structure.settings.modular
     rows = np.asarray(structure.knots) if modular else np.arange(len(structure.x))
-    batches = [rows[batch] for batch in random_batches(len(rows), largest_batch(structure.settings, len(rows)), structure.seed)]
+    batches = [
+        rows[batch] for batch in random_batches(len(rows), largest_batch(structure.settings, len(rows)), structure.seed)
+    ]
     terms = structure.trend(structure.x[:1]).shape[1]
     if len(batches[-1]) < terms + 2:
         raise InputError(
@@ -53,7 +61,9 @@ def likelihood_name(structure: Structure) -> str:
 def batch_likelihood(structure: Structure, latent: Array, batches: list[Array], weight: float = 1) -> Composite:
     x, correlation, trend, settings = structure.x, structure.correlation, structure.trend, structure.settings
     # The factor that Jeffreys's rule adds to the independence prior turns the marginal likelihood into the profile one.
-    profile = settings.estimator == "profile_likelihood" or (settings.prior == "jeffreys" and settings.estimator != "marginal_likelihood")
+    profile = settings.estimator == "profile_likelihood" or (
+        settings.prior == "jeffreys" and settings.estimator != "marginal_likelihood"
+    )
     kind = SeparableBatch if settings.emulator == "separable" else Batch
     return Composite([kind(x[rows], latent[rows], correlation, trend, profile) for rows in batches], weight)
 
@@ -85,7 +95,11 @@ def sample_posterior(structure: Structure, sample: CellSample, transform: Transf
 
 
 def estimate(
-    structure: Structure, sample: CellSample, transform: Transform, maker: LikelihoodMaker | None = None, rough: bool = False
+    structure: Structure,
+    sample: CellSample,
+    transform: Transform,
+    maker: LikelihoodMaker | None = None,
+    rough: bool = False,
 ) -> Mode:
     """The posterior mode from several starts. Large problems try the starts on a small part first."""
     sample = estimation_cells(structure, sample)
@@ -95,7 +109,11 @@ def estimate(
     else:
         posterior = posterior_of(structure, maker(structure, transform), sample.varying, batches)
     starts = structure.starts()
-    few = structure.settings.emulator == "separable" or sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE
+    few = (
+        structure.settings.emulator == "separable"
+        or (sample.varying <= _FEW_CELLS
+        and len(structure.x) <= _MOST_RUNS_AT_ONCE)
+    )
     if not structure.space.free.any():
         return climb(posterior, starts[0])
     if few or structure.settings.start_ranges:

@@ -42,14 +42,18 @@ def refine(structure: Structure, sample: CellSample, transform: Transform, mode:
 
     if at_mode:
         errors = _sandwich(structure, sample, transform, batches, space.vector(mode.parameters))
-        caveat = f"From {len(batches)} batches of runs. The cells are not independent, and these errors do not assume so."
+        caveat = (
+            f"From {len(batches)} batches of runs. The cells are not independent, and these errors do not assume so."
+        )
         return Estimate(mode.parameters, [], report("sandwich", errors) | {"note": caveat})
     notes = [_DEPENDENT_CELLS] * (sample.varying > 1)
     density, peak = uncertainty.log_scale_mode(sample_posterior(structure, sample, transform, batches), mode)
     if settings.estimator != "metropolis":
         method = uncertainty.laplace_mean if settings.estimator == "laplace" else uncertainty.tierney_kadane_mean
         vector, errors = method(density, peak)
-        return Estimate(space.parameters(np.clip(vector, *space.bounds())), [], report(settings.estimator, errors), notes)
+        return Estimate(
+            space.parameters(np.clip(vector, *space.bounds())), [], report(settings.estimator, errors), notes
+        )
 
     chains = uncertainty.adaptive_metropolis(density, peak, settings.steps, structure.seed)
     vectors, health = chains.draws.reshape(-1, len(names)), diagnose(chains.draws, names)
@@ -60,10 +64,14 @@ def refine(structure: Structure, sample: CellSample, transform: Transform, mode:
         )
     kept = vectors[np.linspace(0, len(vectors) - 1, min(settings.draws, len(vectors))).astype(int)]
     found = report("metropolis", vectors.std(axis=0)) | health | {"acceptance": chains.acceptance}
-    return Estimate(space.parameters(np.log(np.exp(vectors).mean(axis=0))), list(map(space.parameters, kept)), found, notes)
+    return Estimate(
+        space.parameters(np.log(np.exp(vectors).mean(axis=0))), list(map(space.parameters, kept)), found, notes
+    )
 
 
-def _sandwich(structure: Structure, sample: CellSample, transform: Transform, batches: list[Array], vector: Array) -> Array:
+def _sandwich(
+    structure: Structure, sample: CellSample, transform: Transform, batches: list[Array], vector: Array
+) -> Array:
     """A few hundred cells and a few dozen batches tell the errors well enough."""
     space, some = structure.space, batches[:32]
     terms = batch_likelihood(structure, transform.forward(sample.head(500).values), some).terms
@@ -72,5 +80,7 @@ def _sandwich(structure: Structure, sample: CellSample, transform: Transform, ba
         return np.array([space.pull_back(point, term(space.parameters(point))[1]) for term in terms])
 
     here = scores(vector)
-    bend = np.array([(scores(vector - step).sum(axis=0) - here.sum(axis=0)) / 1e-3 for step in 1e-3 * np.eye(len(vector))])
+    bend = np.array(
+        [(scores(vector - step).sum(axis=0) - here.sum(axis=0)) / 1e-3 for step in 1e-3 * np.eye(len(vector))]
+    )
     return uncertainty.sandwich_errors(here, (bend + bend.T) / 2) * np.sqrt(len(some) / len(batches))

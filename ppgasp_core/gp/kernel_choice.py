@@ -32,15 +32,19 @@ def build_correlation(inputs: dict[str, InputSettings], settings: ModelSettings)
         kind = entry.kernel or settings.kernel
         kernel = _kernel(kind, entry.roughness or settings.roughness, entry.smoothness or settings.smoothness)
         if settings.solver == "compact" and kind not in _MOST_DIMENSIONS:
-            raise InputError(f'model.kernel: the compact solver needs bounded support, and {kind} has none. Use "bohman".')
+            raise InputError(
+                f'model.kernel: the compact solver needs bounded support, and {kind} has none. Use "bohman".'
+            )
         if entry.folding == "images" and entry.period is None:
             raise InputError(f"inputs.{name}: folding is for periodic inputs. Give it a period.")
         if entry.folding == "images" and kind == "rational_quadratic":
             raise InputError(
-                f"inputs.{name}: any finite sum of this kernel's images is not positive definite. Set folding = \"chord\"."
+                f'inputs.{name}: any finite sum of this kernel\'s images is not positive definite. Set folding = "chord".'
             )
         # A kernel that cannot take a chord is folded by images, which suits any kernel of bounded support.
-        by_images = entry.period and (entry.folding == "images" or _MOST_DIMENSIONS.get(kind, 2) < 2 or settings.solver == "compact")
+        by_images = entry.period and (
+            entry.folding == "images" or _MOST_DIMENSIONS.get(kind, 2) < 2 or settings.solver == "compact"
+        )
         axes.append((FoldedAxis if by_images else Axis)(kernel, entry.period))
     return Correlation(tuple(axes), settings.isotropic)
 
@@ -50,7 +54,9 @@ def _check_isotropic(inputs: dict[str, InputSettings], settings: ModelSettings) 
         if entry.kernel or entry.roughness or entry.smoothness:
             raise InputError(f"inputs.{name}: an isotropic model has one kernel. Set it under [model] alone.")
         if entry.folding == "images":
-            raise InputError(f'inputs.{name}: an isotropic kernel of arcs is not positive definite. Set folding = "chord".')
+            raise InputError(
+                f'inputs.{name}: an isotropic kernel of arcs is not positive definite. Set folding = "chord".'
+            )
     dimensions = sum(2 if entry.period else 1 for entry in inputs.values())
     if dimensions > _MOST_DIMENSIONS.get(settings.kernel, dimensions):
         raise InputError(

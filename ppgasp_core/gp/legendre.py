@@ -33,7 +33,9 @@ class LegendreTrend:
         values, terms = legvander(unit, self.degree), [np.ones(len(x))]
         for order in range(1, self.interactions + 1):
             degrees = [each for each in product(range(1, self.degree + 1), repeat=order) if sum(each) <= self.degree]
-            terms += [values[:, inputs, each].prod(axis=1) for inputs in combinations(self.columns, order) for each in degrees]
+            terms += [
+                values[:, inputs, each].prod(axis=1) for inputs in combinations(self.columns, order) for each in degrees
+            ]
         return np.column_stack(terms)
 
 
@@ -43,10 +45,16 @@ def choose_size(
     """The smallest trend whose leave-one-out error on a subset is within 5% of the best."""
     rows = np.random.default_rng([seed, 9]).permutation(len(x))[:_SUBSET_RUNS]
     y = y[rows, :_SUBSET_CELLS].astype(float)
-    sizes = product([degree] if degree else range(1, _HIGHEST_DEGREE + 1), [interactions] if interactions else range(1, _HIGHEST_INTERACTIONS + 1))
+    sizes = product(
+        [degree] if degree else range(1, _HIGHEST_DEGREE + 1),
+        [interactions] if interactions else range(1, _HIGHEST_INTERACTIONS + 1),
+    )
     smallest, *larger = sorted(sizes, key=lambda size: term_count(len(columns), *size))
     errors = {}
-    for size in [smallest, *(size for size in larger if term_count(len(columns), *size) <= min(most_terms, MOST_TERMS))]:
+    for size in [
+        smallest,
+        *(size for size in larger if term_count(len(columns), *size) <= min(most_terms, MOST_TERMS)),
+    ]:
         directions = np.linalg.qr(LegendreTrend(columns, x.min(axis=0), x.max(axis=0), *size)(x[rows]))[0]
         leverage = np.minimum(np.sum(directions**2, axis=1, keepdims=True), 1 - 1e-9)
         errors[size] = np.mean(((y - directions @ (directions.T @ y)) / (1 - leverage)) ** 2)

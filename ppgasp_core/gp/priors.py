@@ -84,7 +84,9 @@ class Information:
         # Scaled to a unit diagonal: a nearly inert input has next to no information.
         scale = np.maximum(np.diagonal(total), 1e-300)
         roots = np.sqrt(scale)
-        determinant = np.log(np.maximum(np.linalg.eigvalsh(total / roots / roots[:, None]), 1e-16)).sum() + np.log(scale).sum()
+        determinant = (
+            np.log(np.maximum(np.linalg.eigvalsh(total / roots / roots[:, None]), 1e-16)).sum() + np.log(scale).sum()
+        )
         return float(determinant / 2 - (self.jacobian(len(logs) - 1) * logs)[self.free].sum())
 
     def _information(self, pairs: RunPairs, basis: Array, parameters: Parameters) -> Array:
@@ -94,8 +96,12 @@ class Information:
         root = project_out(np.linalg.qr(lower_times(whiten, basis))[0], whiten)
         projector = root.T @ root
         slopes = pairs.correlation.log_slopes(pairs.distances, parameters.ranges)
-        halves = (pairs.lower_matrix(between * slope, 0) for slope, free in zip(slopes, self.free, strict=False) if free)
-        terms = np.array([*((half + half.T) @ projector for half in halves), *[parameters.nugget * projector] * int(self.free[-1])])
+        halves = (
+            pairs.lower_matrix(between * slope, 0) for slope, free in zip(slopes, self.free, strict=False) if free
+        )
+        terms = np.array(
+            [*((half + half.T) @ projector for half in halves), *[parameters.nugget * projector] * int(self.free[-1])]
+        )
         terms = terms.reshape(-1, pairs.size, pairs.size)
         traces = np.trace(terms, axis1=1, axis2=2)
         products = np.tensordot(terms, terms, ((1, 2), (2, 1)))

@@ -27,7 +27,9 @@ def own_parameters(structure: Structure, latent: Array, shared: Parameters) -> P
     """The mode for a single output, searched from the shared parameters and from the usual starts."""
     start = structure.space.restart(shared)
     ranges = dict(zip(structure.names, np.resize(start.ranges, len(structure.names)).tolist(), strict=True))
-    single = structure.with_settings(start_ranges=ranges, start_nugget=start.nugget, starts=min(2, structure.settings.starts), cells=1)
+    single = structure.with_settings(
+        start_ranges=ranges, start_nugget=start.nugget, starts=min(2, structure.settings.starts), cells=1
+    )
     return estimate(single, CellSample.of(latent[:, None], 0, 1, 0), Transform("none", False), rough=True).parameters
 
 
@@ -66,7 +68,9 @@ class _SeparateCells(Cells):
 
     def _alone(self, cell: int) -> Cells:
         model, parameters = self.model, self.own[cell]
-        alone = Model(model.structure, parameters, model.transform, _solver(model.structure, parameters), model.intervals)
+        alone = Model(
+            model.structure, parameters, model.transform, _solver(model.structure, parameters), model.intervals
+        )
         return Cells(alone, self.runs[:, cell : cell + 1])
 
     def _joined(self, rows: int, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -96,14 +100,18 @@ class ComponentSolver:
         self.components, self.parameters = components, parameters
         self.solvers = [_solver(structure, each) for each in parameters]
         self.freedom, self.jitter = self.solvers[0].freedom, max(solver.jitter for solver in self.solvers)
-        self.variances = np.array([s.sum_of_squares(u[:, None])[0] / s.freedom for s, u in zip(self.solvers, components.T, strict=True)])
+        self.variances = np.array(
+            [s.sum_of_squares(u[:, None])[0] / s.freedom for s, u in zip(self.solvers, components.T, strict=True)]
+        )
         self.precision = self.solvers[0].precision
 
     @classmethod
     def fitted(cls, structure: Structure, latent: Array, shared: Parameters) -> "ComponentSolver":
         vectors, values, _ = np.linalg.svd(latent - latent.mean(axis=0), full_matrices=False)
         enough = int(np.searchsorted(np.cumsum(values**2) / np.sum(values**2), _KEPT_VARIANCE)) + 1
-        count = min(structure.settings.components or min(enough, _MOST_COMPONENTS), int(np.sum(values > 1e-10 * values[0])))
+        count = min(
+            structure.settings.components or min(enough, _MOST_COMPONENTS), int(np.sum(values > 1e-10 * values[0]))
+        )
         return cls(structure, vectors[:, :count], [own_parameters(structure, u, shared) for u in vectors.T[:count]])
 
     def predicted(self, x_new: Array) -> tuple[Array, Array]:
@@ -129,7 +137,9 @@ class ComponentSolver:
 
     @cached_property
     def _left_out(self) -> Array:
-        return self.components - np.hstack([s.residuals(u[:, None]) for s, u in zip(self.solvers, self.components.T, strict=True)])
+        return self.components - np.hstack(
+            [s.residuals(u[:, None]) for s, u in zip(self.solvers, self.components.T, strict=True)]
+        )
 
     def residuals(self, y: Array) -> Array:
         """The components themselves are kept as all the runs gave them, which flatters these errors."""
@@ -159,7 +169,15 @@ class ComponentIntervals(StudentIntervals):
 
 
 def per_cell(model: Model, known: dict[int, Parameters]) -> PerCellModel:
-    return PerCellModel(model.structure, model.parameters, model.transform, model.solver, StudentIntervals(model.solver.freedom), (), known)
+    return PerCellModel(
+        model.structure,
+        model.parameters,
+        model.transform,
+        model.solver,
+        StudentIntervals(model.solver.freedom),
+        (),
+        known,
+    )
 
 
 def by_components(model: Model, solver: ComponentSolver) -> Model:

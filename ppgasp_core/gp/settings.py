@@ -6,7 +6,17 @@ from pydantic import Field, model_validator
 
 from ..settings import Count, NonNegative, Number, Positive, Settings
 
-KernelName = Literal["matern_5_2", "matern_3_2", "matern", "pow_exp", "gaussian", "rational_quadratic", "spherical", "bohman", "truncated_power"]
+KernelName = Literal[
+    "matern_5_2",
+    "matern_3_2",
+    "matern",
+    "pow_exp",
+    "gaussian",
+    "rational_quadratic",
+    "spherical",
+    "bohman",
+    "truncated_power",
+]
 Smoothness = Annotated[float, Field(ge=0.1, le=30)]
 Roughness = Annotated[float, Field(gt=0, le=2)]
 
@@ -54,9 +64,13 @@ class ModelSettings(Settings):
     """Noise variance as a share of each cell's variance. It also absorbs inputs that are left out."""
     ranges: dict[str, Positive] | None = None
     """Fixed ranges by input name, in the inputs' units. Without it they are estimated."""
-    estimator: Literal["posterior_mode", "marginal_likelihood", "profile_likelihood", "laplace", "tierney_kadane", "metropolis"] = "posterior_mode"
+    estimator: Literal[
+        "posterior_mode", "marginal_likelihood", "profile_likelihood", "laplace", "tierney_kadane", "metropolis"
+    ] = "posterior_mode"
     """A maximum; the posterior mean by one of two Laplace approximations; or predictions averaged over draws."""
-    prior: Literal["jointly_robust", "reference", "reference_range", "jeffreys", "independent_jeffreys"] = "jointly_robust"
+    prior: Literal["jointly_robust", "reference", "reference_range", "jeffreys", "independent_jeffreys"] = (
+        "jointly_robust"
+    )
     """The mode of `reference` is taken in log inverse ranges, and that of `reference_range` in the ranges."""
     prior_a: Annotated[float, Field(gt=-1)] = 0.2
     """The jointly robust prior's power."""
@@ -110,7 +124,9 @@ class ModelSettings(Settings):
     @model_validator(mode="after")
     def _rivals_are_plain(self) -> "ModelSettings":
         if self.emulator != "parallel_partial" and (self.solver not in ("auto", "dense") or self.samples_ranges):
-            raise ValueError(f"the {self.emulator} emulator takes only the dense solver and a maximum; remove solver or estimator")
+            raise ValueError(
+                f"the {self.emulator} emulator takes only the dense solver and a maximum; remove solver or estimator"
+            )
         return self
 
     @property

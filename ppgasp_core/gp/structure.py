@@ -72,7 +72,9 @@ class Structure:
         if trend == "zero":
             return zero_trend
         terms = dict.fromkeys({"constant": [], "linear": self.names}[trend] if isinstance(trend, str) else trend)
-        linear = LinearTrend(tuple(self.names.index(t) for t in terms if t in self.inputs), self.x.mean(axis=0), self.periods)
+        linear = LinearTrend(
+            tuple(self.names.index(t) for t in terms if t in self.inputs), self.x.mean(axis=0), self.periods
+        )
         products = [self._powers(term) for term in terms if term not in self.inputs]
         return PolynomialTrend(linear, np.array(products)) if products else linear
 
@@ -98,7 +100,14 @@ class Structure:
         if (shortest > longest).any():
             raise InputError("model.min_ranges: a lower bound lies above its upper bound. Correct one of them.")
         ranges = None if settings.ranges is None else self.by_range(settings.ranges, "model.ranges")
-        return Space(spans, ranges, None if settings.nugget == "estimate" else settings.nugget, shortest, longest, self._budget(spans))
+        return Space(
+            spans,
+            ranges,
+            None if settings.nugget == "estimate" else settings.nugget,
+            shortest,
+            longest,
+            self._budget(spans),
+        )
 
     def _budget(self, spans: Array) -> float:
         """Kaufman's bound on the sum of ranges. For a given sum, equal ranges correlate the most pairs."""
@@ -113,7 +122,11 @@ class Structure:
     def starts(self) -> list[Parameters]:
         settings = self.settings
         first, *others = self.space.starts(settings.starts, self.seed)
-        ranges = first.ranges if settings.start_ranges is None else self.by_range(settings.start_ranges, "model.start_ranges")
+        ranges = (
+            first.ranges
+            if settings.start_ranges is None
+            else self.by_range(settings.start_ranges, "model.start_ranges")
+        )
         return [Parameters(ranges, settings.start_nugget or first.nugget), *others]
 
     def column(self, name: str, place: str) -> int:

@@ -1,7 +1,6 @@
 """From a sample of cells to a fitted model: transform, parameters and intervals."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,9 +13,8 @@ from .correlation import Parameters
 from .estimation import LikelihoodMaker, estimate, estimation_cells, likelihood_name, run_batches
 from .estimators import refine
 from .intervals import FEWEST_RESIDUALS, FEWEST_RUNS, Intervals, StudentIntervals, calibrate
-from .preparation import check_separable, with_knots, with_trend_size
-from .likelihood import Likelihood
 from .model import Model
+from .preparation import check_separable, with_knots, with_trend_size
 from .sample import CellSample
 from .search import Mode
 from .settings import ModelSettings
@@ -57,13 +55,15 @@ def with_members(model: Model, draws: list[Parameters]) -> Model:
     return replace(model, members=tuple(members))
 
 
-def train(structure: Structure, sample: CellSample, maker: LikelihoodMaker | None = None) -> Trained:
+def train(
+    structure: Structure, sample: CellSample, maker: LikelihoodMaker | None = None, transform: Transform | None = None
+) -> Trained:
     """Fit a model. `maker` builds the likelihood where that is not simply the sample's own."""
     if sample.modelled == 0:
         raise InputError("runs: no cell is left to model. Check the mask and the no-data settings.")
     if sample.varying == 0:
         return _constant_model(with_knots(structure, None, None), sample)
-    transforms = _transforms(structure, sample)
+    transforms = [transform] if transform else _transforms(structure, sample)
     structure = with_knots(with_trend_size(structure, sample, transforms[0]), sample, transforms[0])
     if structure.settings.emulator == "separable":
         check_separable(structure, sample)
@@ -165,7 +165,9 @@ def _choose(candidates: list[_Candidate]) -> _Candidate:
         return min([preferred, *filter(clearly_better, candidates[1:])], key=lambda each: each.errors.mean())
 
 
-def _intervals(structure: Structure, sample: CellSample, transform: Transform, solver: Solver) -> tuple[Intervals, list[str]]:
+def _intervals(
+    structure: Structure, sample: CellSample, transform: Transform, solver: Solver
+) -> tuple[Intervals, list[str]]:
     student = StudentIntervals(solver.freedom)
     if structure.settings.intervals == "student" or structure.settings.emulator != "parallel_partial":
         return student, []
@@ -193,7 +195,9 @@ def _summary(model: Model, sample: CellSample, notes: list[str]) -> dict[str, An
     structure = model.structure
     every_cell = structure.settings.cells == "all"
     inverse = structure.space.spans / model.parameters.ranges
-    relevance = dict(zip(structure.names, np.resize(inverse / inverse.mean(), len(structure.names)).tolist(), strict=True))
+    relevance = dict(
+        zip(structure.names, np.resize(inverse / inverse.mean(), len(structure.names)).tolist(), strict=True)
+    )
     return {
         "ranges": dict(zip(structure.names, np.resize(model.parameters.ranges, len(relevance)).tolist(), strict=True)),
         "relevance": relevance,

@@ -19,7 +19,9 @@ _TARGET_ACCEPTANCE = 0.3
 def curvature(posterior: Posterior, vector: Array) -> Array:
     """Minus the Hessian of the log density, by differences of its gradient."""
     steps = _STEP * np.eye(len(vector))
-    rows = np.array([posterior.log_density(vector - step)[1] - posterior.log_density(vector + step)[1] for step in steps])
+    rows = np.array(
+        [posterior.log_density(vector - step)[1] - posterior.log_density(vector + step)[1] for step in steps]
+    )
     return (rows + rows.T) / (4 * _STEP)
 
 

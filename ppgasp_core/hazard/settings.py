@@ -92,6 +92,11 @@ class TableSettings(Settings):
     """A column of weights."""
 
 
+class CalibratedSettings(Settings):
+    distribution: Literal["calibration"]
+    """The posterior draws of `[calibrate]`. Inputs that take them are drawn together."""
+
+
 class ScipySettings(_Bounded):
     model_config = ConfigDict(extra="allow")
 
@@ -105,7 +110,7 @@ class ScipySettings(_Bounded):
     """The tail that drives the hazard, to be sampled more densely. By default `upper` for power laws."""
 
 
-OWN_DISTRIBUTIONS = ("fixed", "log10_pareto", "von_mises", "friction_law", "table")
+OWN_DISTRIBUTIONS = ("fixed", "log10_pareto", "von_mises", "friction_law", "table", "calibration")
 
 
 def _kind(given: Any) -> str:
@@ -119,6 +124,7 @@ DistributionSettings = Annotated[
     | Annotated[VonMisesSettings, Tag("<von_mises>")]
     | Annotated[FrictionSettings, Tag("<friction_law>")]
     | Annotated[TableSettings, Tag("<table>")]
+    | Annotated[CalibratedSettings, Tag("<calibration>")]
     | Annotated[ScipySettings, Tag("<scipy>")],
     Discriminator(_kind),
 ]
@@ -184,6 +190,10 @@ class HazardSettings(Settings):
     """Named places that get a hazard curve."""
     regions: dict[str, str] = {}
     """Named areas, each a GeoJSON file or a mask, that get the probability of being hit anywhere."""
+
+    @property
+    def uses_calibration(self) -> bool:
+        return any(isinstance(entry, CalibratedSettings) for entry in self.inputs.values())
 
     @field_validator("years", "thresholds", "levels", "contours", mode="before")
     @classmethod

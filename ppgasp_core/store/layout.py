@@ -52,6 +52,15 @@ STORES: dict[str, dict[str, Variable]] = {
         "example_true": Variable(("example",), "the simulator's output in a few runs", "{}"),
         "example_predicted": Variable(("example",), "the emulator's median for those runs", "{}"),
     },
+    "sensitivity": {
+        "first_order": Variable(("input",), "share of the variance that the input causes alone"),
+        "total": Variable(("input",), "share of the variance in which the input has a part"),
+        "variance": Variable((), "variance of the emulator's mean over the inputs, on the transformed scale"),
+    },
+    "calibration": {
+        "field": Variable((), "posterior mean of the real field", "{}"),
+        "discrepancy": Variable((), "posterior mean of reality less the simulator", "{}"),
+    },
     "hazard": {
         "event_probability": Variable(_EVENT, "probability that one event exceeds the threshold"),
         "event_probability_error": Variable(_EVENT, "Monte Carlo standard error of event_probability"),

@@ -19,28 +19,26 @@ from ..geometry import Geometry
 from ..gp.arrays import Array
 from ..gp.diagnostics import Sums, add_sums, histograms, scores
 from ..gp.draws import Drawer
-from ..gp.trends import Trend
-from ..gp.model import QUANTILE, USUAL_VARIABLES, Cells, Model
+from ..gp.model import QUANTILE, USUAL_VARIABLES, Cells
 from ..gp.rivals import PerCellModel
 from ..gp.sample import CellSample, merge_samples
-from ..gp.settings import InputSettings, ModelSettings
 from ..gp.structure import Structure
 from ..gp.training import Trained, sample_size, train
+from ..gp.trends import Trend
 from ..settings import parse
 from ..store.fields import FieldStore, create_store, store_attributes
 from ..store.layout import STORES
 from ..store.workdir import replace as replace_store
 from .arguments import array_names, input_settings, model_settings
-from .lazy_prediction import predict_lazily
 from .arrays_in import as_inputs, as_outputs, matched
 from .design import id_array, sample_table
+from .lazy_prediction import predict_lazily
 from .model_store import load_model, model_dataset
 from .progress import Progress
 from .run_array import SMALL_VALUES, RunArray, refuse_gaps
 from .schema import PredictionOptions, ValidationSettings
 from .scoring import example_rows, score_cells, yardstick_for
 from .study_file import absolute
-
 
 
 def fit(
@@ -162,6 +160,9 @@ class Emulator:
         names = self._model.structure.names
         return as_inputs(x, label, names, by_name=names != array_names(len(names), None))
 
+    def _sample(self, size: int, seed: int) -> CellSample:
+        return merge_samples(self._runs.map(partial(_checked_sample, size, seed, "mask")), size)
+
     def _cells(self, tile: int) -> Cells:
         cells = self._prepared.get(tile) or self._model.cells(self._runs.tile(tile))
         if self._runs.values.size <= SMALL_VALUES:
@@ -169,21 +170,35 @@ class Emulator:
         return cells
 
     def predict(
-        self, x: Any, *, level: float = 0.95, variables: Sequence[str] = USUAL_VARIABLES, quantiles: Sequence[float] = (), noise: bool = True
+        self,
+        x: Any,
+        *,
+        level: float = 0.95,
+        variables: Sequence[str] = USUAL_VARIABLES,
+        quantiles: Sequence[float] = (),
+        noise: bool = True,
     ) -> xr.Dataset:
         """The fields at new inputs, as in predictions.zarr; lazy if the runs are.
 
         `noise=False` predicts the noise-free surface in place of a new run.
         """
         variables = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
-        options = parse(PredictionOptions, {"level": level, "variables": variables, "quantiles": np.ravel(quantiles).tolist(), "noise": noise}, "predict")
+        options = parse(
+            PredictionOptions,
+            {"level": level, "variables": variables, "quantiles": np.ravel(quantiles).tolist(), "noise": noise},
+            "predict",
+        )
         new, runs = self._inputs(x, "x"), self._runs
         if runs.lazy:
             results = predict_lazily(self._model, runs, new.values, options)
         else:
-            tiles = [self._cells(tile).predict(new.values, options.names, level, noise) for tile in range(len(runs.tiling))]
+            tiles = [
+                self._cells(tile).predict(new.values, options.names, level, noise) for tile in range(len(runs.tiling))
+            ]
             results = (
-                tiles[0] if len(tiles) == 1 else {name: np.hstack([tile[name] for tile in tiles]) for name in options.names}
+                tiles[0]
+                if len(tiles) == 1
+                else {name: np.hstack([tile[name] for tile in tiles]) for name in options.names}
             )
         small = self._samples(new).assign_attrs(level=level)
         if options.quantiles:
@@ -194,9 +209,13 @@ class Emulator:
 
     def _samples(self, new: Any) -> xr.Dataset:
         ids = new.ids or [str(row) for row in range(len(new.values))]
-        return sample_table(ids, self._model.structure.names, new.values, self._model.design_range)[0].drop_dims("input")
+        return sample_table(ids, self._model.structure.names, new.values, self._model.design_range)[0].drop_dims(
+            "input"
+        )
 
-    def sample(self, x: Any, draws: int = 1, *, noise: bool = True, coherent: bool = True, seed: int = 0) -> xr.DataArray:
+    def sample(
+        self, x: Any, draws: int = 1, *, noise: bool = True, coherent: bool = True, seed: int = 0
+    ) -> xr.DataArray:
         """Joint draws of the fields at all the new inputs: (draw, sample, …).
 
         Coherent draws vary from cell to cell as the runs' own residuals do; otherwise the cells are independent.
@@ -329,5 +348,3 @@ class Emulator:
             files.remove(aside)
         finally:
             files.remove(draft)
-
-

@@ -45,13 +45,20 @@ def check_names(settings: kinds.HazardSettings, inputs: dict[str, InputSettings]
         )
 
 
-def build_events(settings: kinds.HazardSettings, inputs: dict[str, InputSettings], seed: int) -> Events:
+def build_events(
+    settings: kinds.HazardSettings, inputs: dict[str, InputSettings], seed: int, calibration: str | None = None
+) -> Events:
+    """`calibration` is the table of posterior draws, where there is one."""
     check_names(settings, inputs)
     builder = _Builder(settings, inputs, np.random.default_rng([seed, 5]))
     entries = {name: settings.inputs[name] for name in inputs}
     tables: dict[str, dict[str, kinds.TableSettings]] = {}
     parts = []
     for name, entry in entries.items():
+        if isinstance(entry, kinds.CalibratedSettings):
+            if calibration is None:
+                raise InputError(f'hazard.inputs.{name}: there is no calibration here. Use distribution = "table".')
+            entry = kinds.TableSettings(distribution="table", file=calibration)
         if isinstance(entry, kinds.TableSettings):
             tables.setdefault(entry.file, {})[name] = entry
         else:

@@ -197,7 +197,15 @@ def _tally(
     return events.run(tally, add)
 
 
-def _add_separately(cells: Cells, tally: Tally, level: float | None, watch: Watcher | None, number: int, block: EventBlock, weights: Weights) -> None:
+def _add_separately(
+    cells: Cells,
+    tally: Tally,
+    level: float | None,
+    watch: Watcher | None,
+    number: int,
+    block: EventBlock,
+    weights: Weights,
+) -> None:
     """For an emulator whose cells have their own weights."""
     mean, scale = (np.ascontiguousarray(values.T) for values in cells.latent_at(block.x))
     reach = cells.model.intervals.multipliers((1 + (level or 0)) / 2)[0] * scale

@@ -11,10 +11,10 @@ from ..gp.correlation import Parameters
 from ..gp.intervals import CalibratedIntervals, Intervals, StudentIntervals
 from ..gp.model import Model
 from ..gp.rivals import ComponentSolver, PerCellModel, by_components, per_cell
-from ..gp.solvers.choice import build_solver
-from ..gp.solvers.interface import Solver
 from ..gp.settings import InputSettings, ModelSettings
+from ..gp.solvers.choice import build_solver
 from ..gp.solvers.dense import DenseSolver
+from ..gp.solvers.interface import Solver
 from ..gp.structure import Structure
 from ..gp.training import Trained, with_members
 from ..gp.transforms import Transform
@@ -90,7 +90,12 @@ def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
     inputs = {name: InputSettings(**entry) for name, entry in zip(names, description["inputs"], strict=True)}
     has_knots = description["settings"]["solver"] == "predictive_process"
     structure = Structure(
-        store.array("inputs")[:], inputs, ModelSettings(**description["settings"]), description["seed"], trend, store.array("knots")[:] if has_knots else None
+        store.array("inputs")[:],
+        inputs,
+        ModelSettings(**description["settings"]),
+        description["seed"],
+        trend,
+        store.array("knots")[:] if has_knots else None,
     )
     _check_trend(store, structure, description["own_trend"])
     parameters = Parameters(np.array(description["ranges"]), description["nugget"])
@@ -125,7 +130,9 @@ def _check_trend(store: FieldStore, structure: Structure, fitted_with_own: bool)
     """A function cannot be stored without running code, so its values at the runs are stored to know it by."""
     if fitted_with_own != (structure.own_trend is not None):
         cure = "Pass that function again: load(path, trend=…)" if fitted_with_own else "Leave trend out"
-        raise InputError(f"{store.path} was fitted {'with' if fitted_with_own else 'without'} a trend function. {cure}.")
+        raise InputError(
+            f"{store.path} was fitted {'with' if fitted_with_own else 'without'} a trend function. {cure}."
+        )
     if fitted_with_own:
         stored, basis = store.array("trend_basis")[:], structure.trend(structure.x)
         if stored.shape != basis.shape or not np.allclose(stored, basis, rtol=1e-9, atol=0):

@@ -9,10 +9,13 @@ import numpy as np
 import xarray as xr
 
 from ..cluster.pool import Pool
+from ..formats.crs import parse_crs
 from ..geometry import Geometry, Window
 from ..gp.arrays import Array
 from ..store.fields import FieldStore
+from .session import Session
 
+_PAGE_SIDE = 500
 _SERIES_POINTS = 2000
 _WORST_IS_LOWEST = {"coverage"}
 
@@ -107,3 +110,15 @@ def _shown(dataset: xr.Dataset, geometry: Geometry, factors: list[int]) -> xr.Da
     dataset = dataset.isel(dict.fromkeys(hidden, 0), drop=True).transpose(..., *shown)
     block = max(factor for dim, factor in zip(geometry.dims, factors, strict=True) if dim in shown)
     return dataset.assign_attrs(block=block, reduced=[dim for dim in hidden if geometry.sizes[dim] > 1])
+
+
+def small_maps(session: Session, store: FieldStore, names: list[str]) -> xr.Dataset:
+    """An overview whose coordinates say their units, for the scale bar."""
+    geometry = store.geometry
+    maps = overview(session.pool_for(geometry.cells), store, names, _PAGE_SIDE)
+    if geometry.crs and geometry.position_names:
+        crs = parse_crs(geometry.crs)
+        units = "degrees" if crs.is_geographic else {"metre": "m"}.get(crs.linear_units, crs.linear_units)
+        for name in geometry.position_names:
+            maps[name].attrs.setdefault("units", units)
+    return maps

@@ -32,6 +32,12 @@ class Stage:
         )
 
 
+def _files(stem: str, *endings: str) -> tuple[str, ...]:
+    return tuple(f"{stem}.{ending}" for ending in endings)
+
+
+OPTIONAL = ("calibrate", "sensitivity", "suggest", "compare")
+_NO_TABLE_NEEDED = ("sensitivity", "suggest", "compare")
 STAGES = {
     stage.name: stage
     for stage in (
@@ -47,8 +53,21 @@ STAGES = {
         Stage("fit", ("model.zarr", "model.json"), ("ingest",)),
         Stage("validate", ("validation.zarr", "validation.json"), ("heldout", "fit")),
         Stage("predict", ("predictions.zarr",), ("fit",), lambda study: study.predict is not None),
-        Stage("hazard", ("hazard.zarr", "hazard.json"), ("fit",), lambda study: study.hazard is not None),
-        Stage("report", ("report.html",), ("validate", "hazard")),
+        Stage(
+            "calibrate",
+            _files("calibration", "zarr", "nc", "csv", "json"),
+            ("fit",),
+            lambda study: study.calibrate is not None,
+        ),
+        Stage("hazard", ("hazard.zarr", "hazard.json"), ("fit", "calibrate"), lambda study: study.hazard is not None),
+        Stage(
+            "sensitivity", _files("sensitivity", "zarr", "json"), ("fit",), lambda study: study.sensitivity is not None
+        ),
+        Stage(
+            "suggest", ("suggested.csv", "suggest.json"), ("fit", "calibrate"), lambda study: study.suggest is not None
+        ),
+        Stage("compare", ("compare.json",), ("heldout", "fit"), lambda study: study.compare is not None),
+        Stage("report", ("report.html",), ("validate", "hazard", *OPTIONAL)),
     )
 }
 
@@ -59,14 +78,19 @@ def plan(study: Study, target: str | None = None) -> list[str]:
         return [name for name, stage in STAGES.items() if stage.wanted(study)]
     if target not in STAGES:
         raise InputError(f"There is no stage {target!r}. {nearest(target, STAGES)}")
-    if not STAGES[target].wanted(study):
+    if not STAGES[target].wanted(study) and target not in _NO_TABLE_NEEDED:
         raise InputError(f"The study has no [{target}] table. Add one to run this stage.")
     needed = {target, *(earlier for name in needs(study, target) for earlier in plan(study, name))}
     return [name for name in STAGES if name in needed]
 
 
 def needs(study: Study, stage: str) -> list[str]:
-    return [name for name in STAGES[stage].needs if STAGES[name].wanted(study)]
+    uncalibrated = stage != "report" and not (study.hazard and study.hazard.uses_calibration)
+    return [
+        name
+        for name in STAGES[stage].needs
+        if STAGES[name].wanted(study) and not (name == "calibrate" and uncalibrated)
+    ]
 
 
 def ingredients(session: Session, stage: str, upstream: dict[str, str]) -> dict[str, Any]:
@@ -74,9 +98,13 @@ def ingredients(session: Session, stage: str, upstream: dict[str, str]) -> dict[
     own = STAGES[stage].call("ingredients", session)
     # The held-out runs depend on the training runs' cells alone, and stored runs outlive a new version.
     if STAGES[stage].outputs[0] not in ("runs.zarr", "heldout.zarr"):
-        own |= {f"{name} result": upstream[name] for name in needs(session.study, stage)} | {
+        own |= {f"{name} result": upstream.get(name) for name in needs(session.study, stage)} | {
             "ppgasp version": __version__
         }
+    if stage == "report":
+        from .sections import current_analyses
+
+        own["analyses"] = [record["fingerprint"] for record in current_analyses(session, upstream).values()]
     return {name: digest(part)[:16] for name, part in own.items()}
 
 

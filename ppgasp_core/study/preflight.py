@@ -56,7 +56,8 @@ def check_study(session: Session) -> list[str]:
         window_of(study.predict, geometry)
         lines.append(f"predictions {len(new_design(session).ids)}")
     if study.hazard:
-        build_events(study.hazard, session.inputs, study.seed).sampler.block(0)
+        if not study.hazard.uses_calibration:
+            build_events(study.hazard, session.inputs, study.seed).sampler.block(0)
         find_places(session, geometry)
     read_terrain(study, geometry)
     limit, free = study.cluster.worker_memory, files.free_space(study.workdir)

@@ -33,7 +33,9 @@ class PPGaSPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # A fold of a cross-validation can hold a feature constant, which then tells nothing.
         self.varying_features_ = np.flatnonzero(np.ptp(X, axis=0) > 0)
         settings = {key: getattr(self, key) for key in ("kernel", "trend", "nugget", "prior", "intervals", "seed")}
-        self.emulator_ = fit(self._inputs(X), y, **settings | {"transform": self.output_transform} | (self.options or {}))
+        self.emulator_ = fit(
+            self._inputs(X), y, **settings | {"transform": self.output_transform} | (self.options or {})
+        )
         return self
 
     def _inputs(self, X: Any) -> dict[str, Any]:

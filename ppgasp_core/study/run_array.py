@@ -38,7 +38,12 @@ class RunArray:
     def labelled(self) -> xr.DataArray:
         geometry = self.geometry
         attrs = {key: value for key, value in (("crs", geometry.crs), ("units", geometry.units)) if value}
-        return xr.DataArray(self.values.reshape(len(self.values), *geometry.shape), geometry.coords, ("run", *geometry.dims), attrs=attrs)
+        return xr.DataArray(
+            self.values.reshape(len(self.values), *geometry.shape),
+            geometry.coords,
+            ("run", *geometry.dims),
+            attrs=attrs,
+        )
 
     def tile(self, tile: int) -> Array:
         return np.asarray(self.tiled[(slice(None), *self.tiling.window(tile))]).reshape(len(self.values), -1)

@@ -41,6 +41,7 @@ class StudyResult:
         lines = [f"Study {self.name}"]
         for stage, summary in self.summaries.items():
             lines.append(f"  {stage:<12}{summary['headline']}{'' if stage in self.built else ' (up to date)'}")
+        lines += [f"\n{summary['text']}\n" for summary in self.summaries.values() if "text" in summary]
         names = dict.fromkeys(
             name.partition("/")[0] + "/" * ("/" in name) for group in self.outputs.values() for name in group
         )

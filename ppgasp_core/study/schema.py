@@ -1,14 +1,15 @@
-"""The study file. [inputs] and [model], [hazard] and [cluster] are declared beside their code."""
+"""The study file. [inputs] and [model], [hazard], [cluster] and the analyses are declared beside their code."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
+from ..analysis.settings import CalibrateSettings, CompareSettings, DesignSettings, SensitivitySettings, SuggestSettings
 from ..cluster.settings import ClusterSettings
 from ..gp.model import QUANTILE
 from ..gp.settings import InputSettings, ModelSettings
 from ..hazard.settings import HazardSettings
-from ..settings import Count, Number, Probability, Settings
+from ..settings import Count, Number, Probability, Settings, parse
 
 PredictedVariable = Literal["mean", "variance", "median", "lower", "upper", "latent_mean", "latent_variance"]
 
@@ -126,8 +127,23 @@ class Study(Settings):
     validation: ValidationSettings = ValidationSettings()
     predict: PredictSettings | None = None
     hazard: HazardSettings | None = None
+    design: DesignSettings = DesignSettings()
+    suggest: SuggestSettings | None = None
+    sensitivity: SensitivitySettings | None = None
+    calibrate: CalibrateSettings | None = None
+    compare: CompareSettings | None = None
     report: ReportSettings = ReportSettings()
     cluster: ClusterSettings = ClusterSettings()
+
+    @model_validator(mode="after")
+    def _calibration_is_there(self) -> "Study":
+        if self.hazard and self.hazard.uses_calibration and self.calibrate is None:
+            raise ValueError('distribution = "calibration" needs a [calibrate] table; add one')
+        return self
+
+    def with_table(self, table: str, **keys: Any) -> "Study":
+        content = self.model_dump(exclude_unset=True)
+        return parse(Study, content | {table: (content.get(table) or {}) | keys}, table)
 
     @property
     def heldout(self) -> SourceSettings | None:

@@ -54,6 +54,10 @@ class Session:
         periods = tuple(entry.period for entry in self.inputs.values())
         return DesignRange.of(self.store("runs.zarr").array("inputs")[:], periods)
 
+    @property
+    def calibration_table(self) -> str:
+        return self.workdir.path("calibration.csv")
+
     def summary(self, stage: str) -> dict[str, Any]:
         return self.records[stage]["summary"]  # type: ignore[no-any-return]
 

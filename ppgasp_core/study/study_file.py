@@ -23,6 +23,8 @@ _PATHS = (
     *((table, key) for table in ("runs", "validation") for key in _SOURCE_PATHS),
     ("predict", "design"),
     ("report", "terrain"),
+    ("suggest", "candidates"),
+    ("calibrate", "measurements"),
     ("hazard", "catalogue", "file"),
     ("hazard", "inputs", "*", "file"),
     ("hazard", "regions", "*"),

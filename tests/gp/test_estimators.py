@@ -29,7 +29,9 @@ def test_sine_wave():
     np.testing.assert_allclose(found, [0.04072543, 0.1402334, 2.603344], rtol=5e-6)
 
 
-@pytest.mark.parametrize(("trend", "expected"), [("constant", [294.95, 0.9517, 1138.3]), (["foodC"], [279.60, 0.9533, 1120.6])])
+@pytest.mark.parametrize(
+    ("trend", "expected"), [("constant", [294.95, 0.9517, 1138.3]), (["foodC"], [279.60, 0.9533, 1120.6])]
+)
 def test_diamond(shared_data, trend, expected):
     """RobustGaSP bounds the ranges and so stops short of the mode; ours is no worse on any count."""
     names = ("train_inputs", "train_outputs", "test_inputs", "test_outputs")
@@ -50,7 +52,10 @@ def test_borehole_inert_inputs():
 
 @pytest.mark.parametrize(
     ("prior", "values"),
-    [("reference", [2.6902969976, 2.8580530930, 1.5010448147]), ("reference_range", [6.2902969976, 8.4580530930, 3.4010448147])],
+    [
+        ("reference", [2.6902969976, 2.8580530930, 1.5010448147]),
+        ("reference_range", [6.2902969976, 8.4580530930, 3.4010448147]),
+    ],
 )
 def test_reference_prior_has_robustgasps_values(prior, values):
     """The values are RobustGaSP 0.6.8's log posterior less its log likelihood, under ref_xi and ref_gamma."""
@@ -95,13 +100,18 @@ def settings_for(kind):
     return PLAIN | {"nugget": 0, "prior_a": 1.5, "prior_b": 4, "estimator" if "likelihood" in kind else "prior": kind}
 
 
-@pytest.mark.parametrize("kind", ["marginal_likelihood", "profile_likelihood", "reference", "independent_jeffreys", "jeffreys", "jointly_robust"])
+@pytest.mark.parametrize(
+    "kind",
+    ["marginal_likelihood", "profile_likelihood", "reference", "independent_jeffreys", "jeffreys", "jointly_robust"],
+)
 def test_modes_match_dense_formulas(kind):
     best = optimize.minimize_scalar(lambda v: -dense_log_density(v, kind), bounds=(0, 4), method="bounded").x
     assert pp.fit(X, Y, **settings_for(kind)).ranges["x0"] == pytest.approx(np.exp(-best), rel=1e-3)
 
 
-@pytest.mark.parametrize(("estimator", "tolerance"), [("laplace", 0.05), ("tierney_kadane", 0.02), ("metropolis", 0.03)])
+@pytest.mark.parametrize(
+    ("estimator", "tolerance"), [("laplace", 0.05), ("tierney_kadane", 0.02), ("metropolis", 0.03)]
+)
 @pytest.mark.parametrize("prior", ["reference", "jointly_robust"])
 def test_posterior_means_match_quadrature(prior, estimator, tolerance):
     grid = np.linspace(-1.5, 4.5, 150)
@@ -116,7 +126,9 @@ def test_posterior_means_match_quadrature(prior, estimator, tolerance):
         variances = np.array([(factor * variance).item() * 14 / 12 for _, factor, variance in each])
         result = emulator.predict([1.1])
         assert result["mean"].item() == pytest.approx(weights @ means, abs=0.05 * np.sqrt(weights @ variances))
-        assert result["variance"].item() == pytest.approx(weights @ (variances + means**2) - (weights @ means) ** 2, rel=0.12)
+        assert result["variance"].item() == pytest.approx(
+            weights @ (variances + means**2) - (weights @ means) ** 2, rel=0.12
+        )
 
 
 def test_metropolis_draws_are_stored(tmp_path):
@@ -124,7 +136,9 @@ def test_metropolis_draws_are_stored(tmp_path):
     assert any("not independent" in note for note in emulator.summary["notes"])
     assert any("have not converged" in note for note in emulator.summary["notes"])
     emulator.save(tmp_path / "model.zarr")
-    np.testing.assert_allclose(pp.load(tmp_path / "model.zarr").predict([1.2, 0.3])["upper"], emulator.predict([1.2, 0.3])["upper"])
+    np.testing.assert_allclose(
+        pp.load(tmp_path / "model.zarr").predict([1.2, 0.3])["upper"], emulator.predict([1.2, 0.3])["upper"]
+    )
 
 
 def test_chain_diagnostics_agree_with_arviz():
@@ -145,8 +159,12 @@ def test_sandwich_errors_match_the_spread_of_estimates_though_cells_are_alike():
         x = random.random((240, 1))
         y = np.empty(240)
         for rows in random_batches(240, 20, 0):
-            y[rows] = np.linalg.cholesky(textbook.matern52(x[rows], x[rows], 0.2) + 0.01 * np.eye(20)) @ random.normal(size=20)
-        emulator = pp.fit(x, np.outer(y, np.arange(1, 26)), nugget=0.01, likelihood="icml", batch_size=20, starts=1, **PLAIN)
+            y[rows] = np.linalg.cholesky(textbook.matern52(x[rows], x[rows], 0.2) + 0.01 * np.eye(20)) @ random.normal(
+                size=20
+            )
+        emulator = pp.fit(
+            x, np.outer(y, np.arange(1, 26)), nugget=0.01, likelihood="icml", batch_size=20, starts=1, **PLAIN
+        )
         logs.append(np.log(emulator.ranges["x0"]))
         errors.append(emulator.summary["range_uncertainty"]["log_standard_errors"]["x0"])
     assert np.mean(errors) == pytest.approx(np.std(logs), rel=0.35)
@@ -176,7 +194,9 @@ def test_starts_bounds_and_fixed_ranges():
     bounded = pp.fit(x, y, max_ranges={"x0": 0.2}, min_ranges={"x1": 30})
     assert bounded.ranges == pytest.approx({"x0": 0.2, "x1": 30})
     # From a plateau the search cannot move, which shows that it began there.
-    assert pp.fit(SINE_X, SINE_Y, nugget=0, estimator="marginal_likelihood", start_ranges=0.002, starts=1).ranges["x0"] == pytest.approx(0.002)
+    assert pp.fit(SINE_X, SINE_Y, nugget=0, estimator="marginal_likelihood", start_ranges=0.002, starts=1).ranges[
+        "x0"
+    ] == pytest.approx(0.002)
 
 
 def test_an_ill_conditioned_matrix_gets_a_reported_jitter():
@@ -189,7 +209,9 @@ def test_an_ill_conditioned_matrix_gets_a_reported_jitter():
 
 
 def test_a_failed_search_says_so(monkeypatch):
-    monkeypatch.setattr(search, "minimize", lambda *args, **named: optimize.minimize(*args, **named | {"options": {"maxiter": 1}}))
+    monkeypatch.setattr(
+        search, "minimize", lambda *args, **named: optimize.minimize(*args, **named | {"options": {"maxiter": 1}})
+    )
     with pytest.warns(pp.StudyWarning, match="did not converge"):
         assert not pp.fit(*textbook.smooth_runs()).summary["converged"]
 
@@ -197,8 +219,12 @@ def test_a_failed_search_says_so(monkeypatch):
 def test_kernels_against_scikit_learn_and_by_hand():
     t = np.array([0, 0.01, 0.5, 1, 3])
     for order in (0.7, 2.5, 6):
-        np.testing.assert_allclose(kernels.Matern(order).value(t), reference_kernels.Matern(1, nu=order)([[0]], t[:, None])[0])
-    np.testing.assert_allclose(kernels.RationalQuadratic(2).value(t), reference_kernels.RationalQuadratic(0.5, 2)([[0]], t[:, None])[0])
+        np.testing.assert_allclose(
+            kernels.Matern(order).value(t), reference_kernels.Matern(1, nu=order)([[0]], t[:, None])[0]
+        )
+    np.testing.assert_allclose(
+        kernels.RationalQuadratic(2).value(t), reference_kernels.RationalQuadratic(0.5, 2)([[0]], t[:, None])[0]
+    )
     np.testing.assert_allclose(kernels.Spherical().value(t), [1, 0.9850005, 0.3125, 0, 0])
     # The images of an exponential kernel add up to a hyperbolic cosine.
     axis = FoldedAxis(kernels.PowerExponential(1), 4.0)

@@ -11,10 +11,14 @@ from ppgasp_core.gp.structure import Structure
 
 
 def structure(x, period=None, folding="chord", **settings):
-    return Structure(x, {"a": InputSettings(), "b": InputSettings(period=period, folding=folding)}, ModelSettings(**settings), 0)
+    return Structure(
+        x, {"a": InputSettings(), "b": InputSettings(period=period, folding=folding)}, ModelSettings(**settings), 0
+    )
 
 
-@pytest.mark.parametrize("kernel", ["matern_5_2", "matern_3_2", "pow_exp", "matern", "gaussian", "rational_quadratic", "spherical"])
+@pytest.mark.parametrize(
+    "kernel", ["matern_5_2", "matern_3_2", "pow_exp", "matern", "gaussian", "rational_quadratic", "spherical"]
+)
 @pytest.mark.parametrize("period", [None, 1.0])
 @pytest.mark.parametrize(("trend", "batch"), [("zero", 30), ("constant", 11), ("linear", 30)])
 def test_gradient_matches_finite_differences(kernel, period, trend, batch):

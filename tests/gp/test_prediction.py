@@ -22,7 +22,12 @@ def test_draws_have_the_covariance_of_the_formula(noise, coherent, monkeypatch):
     monkeypatch.setattr(run_array, "SMALL_VALUES", 240)  # Two tiles.
     x, y = textbook.smooth_runs(cells=4)
     mean, factor, _ = textbook.kriging(x, y, NEW, np.array([0.4, 0.6]), 0.05)
-    between = y.T @ textbook.projector(textbook.matern52(x, x, np.array([0.4, 0.6])) + 0.05 * np.eye(30), np.ones((30, 1))) @ y / 27
+    between = (
+        y.T
+        @ textbook.projector(textbook.matern52(x, x, np.array([0.4, 0.6])) + 0.05 * np.eye(30), np.ones((30, 1)))
+        @ y
+        / 27
+    )
     expected = np.kron(factor + 0.05 * noise * np.eye(3), between if coherent else np.diag(between.diagonal()))
     draws = pp.fit(x, y, **FIXED).sample(NEW, 100_000, noise=noise, coherent=coherent).values.reshape(100_000, -1)
     sd = np.sqrt(expected.diagonal())
@@ -33,13 +38,17 @@ def test_draws_have_the_covariance_of_the_formula(noise, coherent, monkeypatch):
 def test_quantiles_are_student_t():
     x, y = textbook.smooth_runs()
     mean, factor, variance = textbook.kriging(x, y, NEW, np.array([0.4, 0.6]), 0.05)
-    expected = stats.t.ppf(np.array([0.01, 0.7])[:, None, None], 29, mean, np.sqrt(np.outer(factor.diagonal() + 0.05, variance)))
+    expected = stats.t.ppf(
+        np.array([0.01, 0.7])[:, None, None], 29, mean, np.sqrt(np.outer(factor.diagonal() + 0.05, variance))
+    )
     np.testing.assert_allclose(pp.fit(x, y, **FIXED).predict(NEW, quantiles=[0.01, 0.7])["quantiles"], expected)
 
 
 def test_parts_of_the_field(project):
     window = {"x": [500_100, 500_250], "y": [2_000_090, 2_000_150]}
-    project.write(predict={"design": "test.csv", "window": window, "quantiles": [0.1, 0.9]}, cluster={"tile_cells": 10}).run("predict")
+    project.write(
+        predict={"design": "test.csv", "window": window, "quantiles": [0.1, 0.9]}, cluster={"tile_cells": 10}
+    ).run("predict")
     emulator, slices = project.emulator(), {dim: slice(*limits) for dim, limits in window.items()}
     everything = emulator.predict(project.test, quantiles=[0.1, 0.9])
     xr.testing.assert_allclose(emulator.sel(slices).predict(project.test, quantiles=[0.1, 0.9]), everything.sel(slices))

@@ -30,7 +30,14 @@ NEW = np.random.default_rng(1).random((9, 2)) * 1.2
     ],
 )
 def test_each_solver_equals_the_dense_one_in_its_limit(kernel, solver, trend):
-    fixed = {"kernel": kernel, "trend": trend, "ranges": [0.4, 0.45], "nugget": 0.01, "intervals": "student", "inputs": {1: {"period": 1}}}
+    fixed = {
+        "kernel": kernel,
+        "trend": trend,
+        "ranges": [0.4, 0.45],
+        "nugget": 0.01,
+        "intervals": "student",
+        "inputs": {1: {"period": 1}},
+    }
     dense, other = pp.fit(X, Y, **fixed), pp.fit(X, Y, **fixed, **solver, neighbours=40)
     xr.testing.assert_allclose(other.predict(NEW), dense.predict(NEW), atol=1e-7)
     for name in ("rmse", "interval_score"):
@@ -40,7 +47,9 @@ def test_each_solver_equals_the_dense_one_in_its_limit(kernel, solver, trend):
 def test_compact_kernels_are_positive_definite_and_as_printed():
     t = np.linspace(0, 3, 400)
     inside = t < 1
-    np.testing.assert_allclose(kernels.Bohman().value(t), inside * ((1 - t) * np.cos(np.pi * t) + np.sin(np.pi * t) / np.pi), atol=1e-15)
+    np.testing.assert_allclose(
+        kernels.Bohman().value(t), inside * ((1 - t) * np.cos(np.pi * t) + np.sin(np.pi * t) / np.pi), atol=1e-15
+    )
     for kernel in (kernels.Bohman(), kernels.TruncatedPower()):
         assert np.linalg.eigvalsh(kernel.value(np.abs(t - t[:, None]))).min() > -1e-12
 
@@ -51,13 +60,17 @@ def test_gradient_where_the_ranges_are_held_to_their_budget(kernel):
     posterior = posterior_of(structure, batch_likelihood(structure, Y, [np.arange(40)]), 4, [np.arange(40)])
     point = np.array([0.1, 0.5, -3.0])
     assert not structure.space.allows(point)
-    np.testing.assert_allclose(posterior.log_density(point)[1], textbook.gradient(posterior.log_value, point), rtol=1e-4)
+    np.testing.assert_allclose(
+        posterior.log_density(point)[1], textbook.gradient(posterior.log_value, point), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("estimator", ["posterior_mode", "metropolis"])
 def test_compact_fit_keeps_to_its_sparsity(estimator):
     x = functions.latin_hypercube(200, 3, 0)
-    emulator = pp.fit(x, functions.ishigami(x), solver="compact", sparsity=0.1, estimator=estimator, steps=100, draws=4, starts=1)
+    emulator = pp.fit(
+        x, functions.ishigami(x), solver="compact", sparsity=0.1, estimator=estimator, steps=100, draws=4, starts=1
+    )
     for model in (emulator._model, *emulator._model.members):
         correlated = (np.abs(x[:, None] - x) < model.parameters.ranges).all(axis=-1)
         assert 0.01 < (correlated.sum() - 200) / (200 * 199) <= 0.105
@@ -89,8 +102,12 @@ def test_both_knot_selections_beat_chance():
         return 1 - np.mean(np.sum(cross * np.linalg.solve(cross[rows], cross.T).T, axis=1))
 
     chance = [random.permutation(300)[:16] for _ in range(20)]
-    assert variance_left(knots.by_variance(x, correlation, np.full(2, 0.2), 16, random)) < min(map(variance_left, chance))
-    assert cdist(x, x[knots.by_coverage(x, 16, random)]).min(axis=1).mean() < min(cdist(x, x[rows]).min(axis=1).mean() for rows in chance)
+    assert variance_left(knots.by_variance(x, correlation, np.full(2, 0.2), 16, random)) < min(
+        map(variance_left, chance)
+    )
+    assert cdist(x, x[knots.by_coverage(x, 16, random)]).min(axis=1).mean() < min(
+        cdist(x, x[rows]).min(axis=1).mean() for rows in chance
+    )
 
 
 def test_the_modular_fit_takes_its_ranges_from_the_knots_alone():
@@ -107,7 +124,10 @@ def test_separable_model_has_our_mean_and_its_own_likelihood():
 
     def loss(log_ranges):
         r, h = textbook.matern52(X, X, np.exp(log_ranges)) + 0.001 * np.eye(40), np.ones((40, 1))
-        return 2 * (np.linalg.slogdet(r)[1] + np.log(np.linalg.inv(r).sum())) + 19.5 * np.linalg.slogdet(Y.T @ textbook.projector(r, h) @ Y)[1]
+        return (
+            2 * (np.linalg.slogdet(r)[1] + np.log(np.linalg.inv(r).sum()))
+            + 19.5 * np.linalg.slogdet(Y.T @ textbook.projector(r, h) @ Y)[1]
+        )
 
     np.testing.assert_allclose(list(separable.ranges.values()), np.exp(optimize.minimize(loss, [0, 0]).x), rtol=1e-3)
     with pytest.raises(pp.InputError, match="at most 37 varying cells"):
@@ -139,7 +159,9 @@ def test_the_default_says_when_it_leaves_the_dense_solver(monkeypatch):
 def test_vecchia_on_colima(colima):
     x, y, x_test, y_test, mask = colima
     usual = {"mask": mask, "transform": "sqrt", "trend": ["log10_volume"], "inputs": {"direction": {"period": 360}}}
-    dense, vecchia = (pp.fit(x, y, solver=solver, **usual).validate(x_test, y_test, wet=0.1).scores for solver in ("dense", "vecchia"))
+    dense, vecchia = (
+        pp.fit(x, y, solver=solver, **usual).validate(x_test, y_test, wet=0.1).scores for solver in ("dense", "vecchia")
+    )
     assert vecchia["rmse"] < 1.1 * dense["rmse"]
     assert 0.93 < vecchia["coverage_wet"] < 0.975
 
@@ -169,4 +191,6 @@ def test_every_stage_takes_every_emulator(project, model):
     np.testing.assert_allclose(project.open("predictions")["upper"], expected["upper"], atol=1e-5)
     assert project.json("validation")["rmse"] == pytest.approx(emulator.validate().scores["rmse"])
     for name, variable in (("event_probability", "median"), ("event_probability_upper", "upper")):
-        np.testing.assert_allclose(project.open("hazard")[name][0], (expected[variable] > 0.5).mean("sample"), atol=1e-6)
+        np.testing.assert_allclose(
+            project.open("hazard")[name][0], (expected[variable] > 0.5).mean("sample"), atol=1e-6
+        )

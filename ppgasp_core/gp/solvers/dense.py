@@ -8,6 +8,7 @@ from ..correlation import Correlation, Parameters
 from ..linalg import cholesky, column_squares, invert_lower, lower_times, project_out
 from ..trends import Trend
 
+
 class DenseSolver:
     """Kriging by the inverse Cholesky factor of R (GB Lemma 3.1)."""
 

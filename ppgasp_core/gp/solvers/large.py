@@ -25,7 +25,9 @@ _EXACT_VARIANCE_RUNS = 1000
 class _LargeSolver(ABC):
     """Generalised least squares for the trend, and kriging of what it leaves, from products with R⁻¹."""
 
-    def __init__(self, x: Array, correlation: Correlation, trend: Trend, parameters: Parameters, neighbours: int) -> None:
+    def __init__(
+        self, x: Array, correlation: Correlation, trend: Trend, parameters: Parameters, neighbours: int
+    ) -> None:
         self.x, self.correlation, self.trend, self.ranges = x, correlation, trend, parameters.ranges
         self.neighbours = Neighbours(x, correlation, parameters.ranges, neighbours)
         self.basis = trend(x)
@@ -119,7 +121,9 @@ class CompactSolver(_LocalSolver):
     Beyond a thousand runs the variance is that given the nearest runs, which errs on the wide side.
     """
 
-    def __init__(self, x: Array, correlation: Correlation, trend: Trend, parameters: Parameters, neighbours: int) -> None:
+    def __init__(
+        self, x: Array, correlation: Correlation, trend: Trend, parameters: Parameters, neighbours: int
+    ) -> None:
         super().__init__(x, correlation, trend, parameters, neighbours)
         matrix = sparse.vstack([self._cross(x[rows]) for rows in blocks(len(x), 2048)], format="csr")
         self.order, rows, columns, values = _narrowest(matrix, self.neighbours.tree.data)
@@ -146,12 +150,16 @@ class CompactSolver(_LocalSolver):
         near = self.neighbours
         pairs = near.tree_of(points).sparse_distance_matrix(near.tree, 1.0, p=np.inf, output_type="ndarray")
         values = self.correlation.value(self.correlation.distances(points[pairs["i"]], self.x[pairs["j"]]), self.ranges)
-        return sparse.csr_array((values, (pairs["i"].astype("int32"), pairs["j"].astype("int32"))), shape=(len(points), len(self.x)))
+        return sparse.csr_array(
+            (values, (pairs["i"].astype("int32"), pairs["j"].astype("int32"))), shape=(len(points), len(self.x))
+        )
 
     def solve(self, y: Array) -> Array:
         solved = np.empty(y.shape)
         if y.size:
-            solved[self.order] = cho_solve_banded((self.band, True), y[self.order], overwrite_b=True, check_finite=False)
+            solved[self.order] = cho_solve_banded(
+                (self.band, True), y[self.order], overwrite_b=True, check_finite=False
+            )
         return solved
 
     def expand(self, y: Array) -> Array:
@@ -163,7 +171,11 @@ class CompactSolver(_LocalSolver):
             factor = self._local(x_new)[2]
         else:
             dense = cross.toarray()
-            factor = 1 - np.sum(dense.T * self.solve(dense.T), axis=0) + self._trend_variance(basis - dense @ self._solved_basis)
+            factor = (
+                1
+                - np.sum(dense.T * self.solve(dense.T), axis=0)
+                + self._trend_variance(basis - dense @ self._solved_basis)
+            )
         return sparse.hstack([cross, sparse.csr_array(basis)], format="csr"), np.maximum(factor, 0)
 
 
@@ -183,7 +195,9 @@ def _narrowest(matrix: sparse.csr_array, points: Array) -> tuple[Array, Array, A
 class PredictiveProcessSolver(_LargeSolver):
     """The modified predictive process (Lopes, chapter 3): R ≈ VᵀV + D through some knots, with R's own diagonal."""
 
-    def __init__(self, x: Array, correlation: Correlation, trend: Trend, parameters: Parameters, neighbours: int, knots: Array) -> None:
+    def __init__(
+        self, x: Array, correlation: Correlation, trend: Trend, parameters: Parameters, neighbours: int, knots: Array
+    ) -> None:
         super().__init__(x, correlation, trend, parameters, neighbours)
         self.knots = x[knots]
         self._whiten_knots = invert_lower(cholesky(correlation.matrix(self.knots, self.knots, self.ranges))[0])

@@ -44,8 +44,12 @@ class Neighbours:
         while start < len(order):
             stop = min(len(order), max(_FIRST_BLOCK, 3 * start // 2))
             tree, places = self.tree_of(self.x[order[:stop]]), np.arange(start, stop)[:, None]
-            candidates = tree.query(tree.data[start:], list(range(1, (stop if start == 0 else min(stop, 2 * self.count)) + 1)))[1]
-            best = np.take_along_axis(candidates, np.argsort(candidates >= places, axis=1, kind="stable")[:, : self.count], axis=1)
+            candidates = tree.query(
+                tree.data[start:], list(range(1, (stop if start == 0 else min(stop, 2 * self.count)) + 1))
+            )[1]
+            best = np.take_along_axis(
+                candidates, np.argsort(candidates >= places, axis=1, kind="stable")[:, : self.count], axis=1
+            )
             found[order[start:stop], : best.shape[1]] = np.where(best < places, order[best], -1)
             start = stop
         return found

@@ -28,7 +28,10 @@ _MOST_GROUPS = 256
 
 
 def ingredients(session: Session) -> dict[str, Any]:
-    inputs = {name: entry.model_dump(mode="json", exclude_defaults=True, exclude={"low", "high"}) for name, entry in session.inputs.items()}
+    inputs = {
+        name: entry.model_dump(mode="json", exclude_defaults=True, exclude={"low", "high"})
+        for name, entry in session.inputs.items()
+    }
     settings = session.study.model.model_dump(mode="json", exclude_defaults=True)
     return {"model settings": settings, "inputs": inputs, "seed": session.study.seed}
 
@@ -123,9 +126,7 @@ def evaluate_batches(group: Likelihood, parameters: Parameters) -> tuple[float, 
     return group(parameters)
 
 
-def _spread_likelihood(
-    pool: Pool, runs: FieldStore, sample: Handle
-) -> LikelihoodMaker:
+def _spread_likelihood(pool: Pool, runs: FieldStore, sample: Handle) -> LikelihoodMaker:
     def make(structure: Structure, transform: Transform) -> Likelihood:
         batches = run_batches(structure)
         if structure.settings.cells == "all":

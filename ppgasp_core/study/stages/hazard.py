@@ -72,7 +72,7 @@ def find_places(session: Session, geometry: Geometry) -> tuple[dict[str, tuple[i
 def build(session: Session, draft: Draft) -> dict[str, Any]:
     settings, store = session.study.hazard, session.store("model.zarr")
     assert settings is not None
-    events = build_events(settings, session.inputs, session.study.seed)
+    events = build_events(settings, session.inputs, session.study.seed, session.calibration_table)
     sites, regions = find_places(session, store.geometry)
     sampler, thresholds = events.sampler, np.array(settings.thresholds)
     question = question_for(settings, events)

@@ -44,7 +44,9 @@ def window_of(settings: PredictSettings, geometry: Geometry) -> Window:
         axis = np.arange(geometry.sizes[dim]) if geometry.axis(dim) is None else geometry.axis(dim)
         inside = np.flatnonzero((min(limits) <= axis) & (axis <= max(limits)))
         if not len(inside):
-            raise InputError(f"predict.window: no cell lies in it, as {dim} runs from {axis[0]:.10g} to {axis[-1]:.10g}.")
+            raise InputError(
+                f"predict.window: no cell lies in it, as {dim} runs from {axis[0]:.10g} to {axis[-1]:.10g}."
+            )
         window[dim] = slice(int(inside[0]), int(inside[-1]) + 1)
     return tuple(window.values())
 

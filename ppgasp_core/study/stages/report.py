@@ -5,23 +5,21 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ... import __version__, files
 from ...errors import InputError
 from ...formats.align import affine
-from ...formats.crs import parse_crs, same_crs
+from ...formats.crs import same_crs
 from ...formats.field import Request
 from ...formats.maps import north_up
 from ...formats.readers import open_field
 from ...geometry import Geometry
-from ...store.fields import FieldStore
 from ...store.workdir import Draft
-from ..overview import overview
+from ..overview import small_maps
 from ..schema import Study
+from ..sections import sections
 from ..session import Session
 
-_SIDE = 500
 _TERRAIN_SIDE = 700
 _HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probability_error", "level")
 
@@ -29,7 +27,7 @@ _HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probab
 def ingredients(session: Session) -> dict[str, Any]:
     settings = session.study.report
     return {
-        "report settings": [session.study.name, settings.notice],
+        "report settings": [session.study.name, settings.notice, session.inputs],
         "terrain": session.digests.of([settings.terrain]),
     }
 
@@ -70,18 +68,6 @@ def _outer_edges(cells: range) -> tuple[float, float]:
     return cells[0] + 0.5 - cells.step / 2, cells[-1] + 0.5 + cells.step / 2
 
 
-def small_maps(session: Session, store: FieldStore, names: list[str]) -> xr.Dataset:
-    """An overview whose coordinates say their units, for the scale bar."""
-    geometry = store.geometry
-    maps = overview(session.pool_for(geometry.cells), store, names, _SIDE)
-    if geometry.crs and geometry.position_names:
-        crs = parse_crs(geometry.crs)
-        units = "degrees" if crs.is_geographic else {"metre": "m"}.get(crs.linear_units, crs.linear_units)
-        for name in geometry.position_names:
-            maps[name].attrs.setdefault("units", units)
-    return maps
-
-
 def build(session: Session, draft: Draft) -> dict[str, Any]:
     with session.progress.bar("drawing", None):
         page = _page(session)
@@ -119,7 +105,7 @@ def _page(session: Session) -> str:
         terrain=Terrain(*terrain) if terrain else None,
         hazard=hazard["hazard"] if hazard else None,
         hazard_maps=small_maps(session, session.store("hazard.zarr"), drawn) if hazard else None,
-        sections=[],
+        sections=sections(session),
     )
     return render(content)
 

@@ -1,0 +1,1 @@
+"""Design, sensitivity and calibration around an emulator: arrays in, arrays out."""

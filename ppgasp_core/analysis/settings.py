@@ -1,0 +1,47 @@
+"""The keys of [design], [suggest], [sensitivity], [calibrate] and [compare]."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ..settings import Count, Number, Positive, Settings
+
+
+class DesignSettings(Settings):
+    runs: Annotated[int, Field(ge=2, le=100_000)] | None = None
+    """How many runs; by default 20 for each input."""
+    method: Literal["maximin", "sobol"] = "maximin"
+    """A maximin Latin hypercube, or Sobol points, of which any first part also fills the box."""
+
+
+class SuggestSettings(Settings):
+    runs: Annotated[int, Field(ge=1, le=1000)] = 10
+    """How many runs to suggest."""
+    candidates: str | None = None
+    """A table of the runs to choose from; by default, anywhere in the inputs' ranges."""
+
+
+class SensitivitySettings(Settings):
+    samples: Annotated[int, Field(ge=64, le=1 << 22)] = 8192
+    """Points from which the indices are estimated."""
+
+
+class CalibrationOptions(Settings):
+    noise_sd: Positive | None = None
+    """The measurements' standard error, if the table has no `sd`. Without either it is estimated."""
+    discrepancy: Literal["none", "gasp", "scaled_gasp"] = "none"
+    """How the simulator may differ from reality: not at all, by a smooth field, or by one that is kept small."""
+    fixed: dict[str, Number] = {}
+    """Inputs whose value is known."""
+    steps: Annotated[int, Field(ge=50)] = 1000
+    """Steps that each walker keeps, after as many to warm up."""
+
+
+class CalibrateSettings(CalibrationOptions):
+    measurements: str
+    """A table with `value`, optionally `sd`, and each place as `x` and `y`, `lon` and `lat`, or its dimensions' labels."""
+
+
+class CompareSettings(Settings):
+    cells: Count = 100
+    """The sample of varying cells on which every emulator is fitted and scored."""

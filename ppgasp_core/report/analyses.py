@@ -1,0 +1,133 @@
+"""The page's sections on design, sensitivity, calibration, suggested runs and rival emulators."""
+
+from itertools import combinations
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.colors import Normalize
+
+from .drawing import (
+    BLUE,
+    ORANGE,
+    Colours,
+    add_colour_bar,
+    data_uri,
+    draw_field,
+    field_figure,
+    new_figure,
+    styled,
+    with_units,
+)
+from .page import Section
+
+_MOST_PANELS = 4
+_MOST_ROWS = 20
+
+
+def _pairs(runs: dict[str, Any], suggested: dict[str, Any] | None = None) -> list[str]:
+    pairs = list(combinations(runs, 2))[:_MOST_PANELS]
+    if not pairs:
+        return []
+    figure, panels = new_figure(min(10.5, 3.5 * len(pairs)), 3.2, len(pairs))
+    for axes, (one, other) in zip(panels, pairs, strict=True):
+        axes.plot(runs[one], runs[other], ".", color=BLUE, markersize=3)
+        if suggested:
+            axes.plot(suggested[one], suggested[other], "x", color=ORANGE)
+        axes.set(xlabel=one, ylabel=other)
+    return [data_uri(figure)]
+
+
+@styled()
+def design_section(runs: dict[str, Any], planned: dict[str, tuple[float, float]]) -> Section:
+    rows = [
+        [name, low, high, float(runs[name].min()), float(runs[name].max())] for name, (low, high) in planned.items()
+    ]
+    header = ["Input", "Planned from", "to", "Runs from", "to"]
+    return Section(
+        "Design", "Where the runs lie. The emulator is only as good as its nearest runs.", _pairs(runs), header, rows
+    )
+
+
+@styled()
+def sensitivity_section(result: dict[str, Any], maps: xr.Dataset) -> Section:
+    names = sorted(result["inputs"], key=lambda name: -result["inputs"][name]["total"])
+    images, colours = [], Colours(mpl.colormaps["viridis"], Normalize(0, 1), "Share of variance")
+    for kind, title in (("first_order", "alone"), ("total", "in all")):
+        shown = maps[kind].sel(input=names[:_MOST_PANELS])
+        figure, panels = field_figure(shown[0], len(shown), min(10.5, 4.5 * len(shown)))
+        for axes, field in zip(panels, shown, strict=True):
+            drawn = draw_field(axes, field, colours, None, True)
+            axes.set_title(f"{field['input'].item()}, {title}")
+        add_colour_bar(figure, panels, drawn, colours)
+        images.append(data_uri(figure))
+    text = (
+        f"The share of the output's variance (transform: {result['transform']}) that each input causes alone, and in all, with its "
+        "interactions. The inputs are taken as independent and uniform over these ranges: any dependence between them in "
+        "nature, or in the hazard's distributions, is ignored. Grey cells never vary."
+    )
+    rows = [
+        [
+            name,
+            *(round(result["inputs"][name][key], 3) for key in ("first_order", "total")),
+            *(result["inputs"][name][key] for key in ("low", "high")),
+        ]
+        for name in names
+    ]
+    return Section("Sensitivity", text, images, ["Input", "Alone", "In all", "From", "To"], rows)
+
+
+@styled()
+def calibration_section(result: dict[str, Any], draws: dict[str, Any], maps: xr.Dataset) -> Section:
+    names = [name for name in draws if name in result["parameters"]][:_MOST_PANELS]
+    histograms, panels = new_figure(min(10.5, 3.5 * len(names)), 2.6, len(names))
+    for axes, name in zip(panels, names, strict=True):
+        axes.hist(draws[name], 40, color=BLUE)
+        axes.set(xlabel=name, yticks=[])
+        axes.locator_params(axis="x", nbins=4)
+    figure, (axes,) = field_figure(maps["field"], 1, 6.5)
+    colours = Colours.stepped(
+        maps["field"].values, "viridis_r", with_units("Calibrated field", maps["field"].attrs.get("units"))
+    )
+    add_colour_bar(figure, axes, draw_field(axes, maps["field"], colours, None), colours)
+    text = f"The inputs that fit {result['measurements']} measurements (discrepancy: {result['discrepancy']}), and the field that they give. {' '.join(result['warnings'])}"
+    keys = ("median", "lower", "upper", "r_hat")
+    rows = [
+        [name, *(entry[key] for key in keys), round(entry["effective_size"])]
+        for name, entry in result["parameters"].items()
+    ]
+    header = ["Parameter", "Median", "95% from", "to", "R-hat", "Effective draws"]
+    return Section("Calibration", text, [data_uri(histograms), data_uri(figure)], header, rows)
+
+
+@styled()
+def suggestion_section(result: dict[str, Any], runs: dict[str, Any]) -> Section:
+    curve, titles = (
+        result["learning_curve"],
+        {"rmse": "Typical error (RMSE)", "map_change": "Map's difference from that of all runs"},
+    )
+    shown = [key for key in titles if key in curve]
+    figure, panels = new_figure(5 * len(shown), 3, len(shown))
+    for axes, key in zip(panels, shown, strict=True):
+        axes.plot(curve["runs"], curve[key], "o-", color=BLUE)
+        axes.set(title=titles[key], xlabel="Runs", ylim=(0, None))
+    rows = np.column_stack(list(result["runs"].values())).tolist()
+    text = (
+        f"These {len(rows)} runs (crosses; all are in suggested.csv) should cut the {result['aim']}'s uncertainty by about "
+        f"{1 - result['uncertainty_left']:.0%}. The curves show what fewer runs would have given: if they still fall steeply, more will help."
+    )
+    return Section(
+        "Next runs", text, [*_pairs(runs, result["runs"]), data_uri(figure)], list(result["runs"]), rows[:_MOST_ROWS]
+    )
+
+
+def comparison_sections(result: dict[str, Any]) -> list[Section]:
+    sections = []
+    for title, table in result["tables"].items():
+        columns = list(next(iter(table.values())))
+        rows = [[name, *(row.get(column) for column in columns)] for name, row in table.items()]
+        sections.append(
+            Section(f"Comparison: {title.lower()}", "" if sections else result["about"], [], ["", *columns], rows)
+        )
+    return sections
