@@ -59,10 +59,10 @@ def _float32_gap(folder: Path) -> float:
 def workers() -> None:
     """One worker on one core against two on two."""
     seconds, answers = {}, []
-    with study_folder(50, 1, (1200, 1200), 1.0) as folder:
+    with study_folder(50, 1, (1000, 1000), 1.0) as folder:
         design(40, 2, 0).to_csv(folder / "new.csv", index=False)
         for count in (1, 2):
-            write_study(folder, "thresholds = [1]\nsamples = 2048", count)
+            write_study(folder, "thresholds = [1]", count)
             study = folder / "study.toml"
             study.write_text(study.read_text().replace('[predict]\ndesign = "test', '[predict]\ndesign = "new'))
             seconds[count] = measure(folder, "run", "--direct", "--force", cores=set(range(count))).stages

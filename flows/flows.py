@@ -55,12 +55,8 @@ def _stage_flow(stage: str) -> Any:
 
     # Deployments find a flow again by its function's name.
     run.__name__ = run.__qualname__ = f"{stage}_flow"
-    return flow(
-        run,
-        name=f"ppgasp-{stage}",
-        description=f"Run a study's {stage} stage and what it needs.",
-        persist_result=False,
-    )
+    about = f"Run a study's {stage} stage and what it needs."
+    return flow(name=f"ppgasp-{stage}", description=about, persist_result=False)(run)
 
 
 ingest_flow = _stage_flow("ingest")

@@ -95,6 +95,15 @@ def _run_stage(stage: str) -> str:
         raise
 
 
+def _as_task(stage: str) -> Callable[[str], str]:
+    retries: dict[str, Any] = {
+        "retries": len(RETRY_DELAYS),
+        "retry_delay_seconds": RETRY_DELAYS,
+        "retry_condition_fn": _may_pass,
+    }
+    return task(name=stage, task_run_name=stage, cache_policy=NO_CACHE, persist_result=False, **retries)(_run_stage)
+
+
 def allowed_study(path: str, workdir: str | None = None) -> Study:
     served = os.environ.get(environment.SERVED_STUDIES)
     if served is not None and path not in served.split("\n"):
@@ -113,19 +122,7 @@ def run_stages(path: str, target: str | None, force: bool, variation: Variation)
         token = _SESSION.set(session)
         try:
             for stage in stages:
-                retries: dict[str, Any] = {
-                    "retries": len(RETRY_DELAYS),
-                    "retry_delay_seconds": RETRY_DELAYS,
-                    "retry_condition_fn": _may_pass,
-                }
-                task(
-                    _run_stage,
-                    name=stage,
-                    task_run_name=stage,
-                    cache_policy=NO_CACHE,
-                    persist_result=False,
-                    **retries,
-                )(stage)
+                _as_task(stage)(stage)
         finally:
             _SESSION.reset(token)
         publish_artifacts(session)

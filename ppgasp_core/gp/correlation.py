@@ -98,4 +98,4 @@ class Correlation:
         """The design's extent for each range."""
         columns = zip(self.axes, x.T, strict=True)
         each = np.array([min(np.ptp(column), axis.period or np.inf) for axis, column in columns])
-        return np.linalg.norm(each, keepdims=True) if self.isotropic else each
+        return np.array([np.linalg.norm(each)]) if self.isotropic else each

@@ -109,10 +109,8 @@ def estimate(
     else:
         posterior = posterior_of(structure, maker(structure, transform), sample.varying, batches)
     starts = structure.starts()
-    few = (
-        structure.settings.emulator == "separable"
-        or (sample.varying <= _FEW_CELLS
-        and len(structure.x) <= _MOST_RUNS_AT_ONCE)
+    few = structure.settings.emulator == "separable" or (
+        sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE
     )
     if not structure.space.free.any():
         return climb(posterior, starts[0])

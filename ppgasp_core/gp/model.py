@@ -134,7 +134,7 @@ class Cells:
     def predict(
         self, x_new: Array, variables: Sequence[str], level: float, noise: bool = True, dtype: type = float
     ) -> dict[str, Array]:
-        results = {name: np.empty((len(x_new), len(self.fixed)), dtype) for name in variables}
+        results: dict[str, Array] = {name: np.empty((len(x_new), len(self.fixed)), dtype) for name in variables}
         for rows in blocks(len(x_new), self.model.rows_at_once(len(self.varying))):
             if set(variables) <= _CENTRAL_VARIABLES and not self.model.members and self.model.shares_weights:
                 mean = self.model.mean_weights(x_new[rows]) @ self.basis

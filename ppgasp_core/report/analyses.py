@@ -123,7 +123,7 @@ def suggestion_section(result: dict[str, Any], runs: dict[str, Any]) -> Section:
 
 
 def comparison_sections(result: dict[str, Any]) -> list[Section]:
-    sections = []
+    sections: list[Section] = []
     for title, table in result["tables"].items():
         columns = list(next(iter(table.values())))
         rows = [[name, *(row.get(column) for column in columns)] for name, row in table.items()]

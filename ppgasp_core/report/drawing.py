@@ -76,7 +76,7 @@ class Colours:
             mpl.colormaps[name],
             Normalize(low, high if high > low else low + 1),
             label,
-            np.finfo("f").tiny if low == 0 else None,
+            1e-38 if low == 0 else None,
         )
 
 
@@ -251,7 +251,7 @@ def _frame(axes: Any, field: xr.DataArray, geometry: Geometry, plain: bool) -> N
     metres = (
         111_195 * narrowing
         if _in_degrees(geometry)
-        else {"m": 1, "metre": 1, "km": 1000}.get(geometry.coords[names[1]].attrs.get("units"))
+        else {"m": 1, "metre": 1, "km": 1000}.get(str(geometry.coords[names[1]].attrs.get("units")))
     )
     if metres and not plain:
         _draw_scale(axes, metres)

@@ -53,7 +53,7 @@ def create_store(
     """Write the metadata and the small variables. `fields` maps each tiled variable to its dtype."""
     taken = {*fields, *small.variables, *STORES[kind]}
     coords = {name + _COORDINATE_SUFFIX * (name in taken): coord for name, coord in geometry.coords.items()}
-    crs = {"crs": geometry.crs} if geometry.crs else {}
+    crs: dict[str, Any] = {"crs": geometry.crs} if geometry.crs else {}
     dataset = small.assign_coords(coords).assign_attrs(
         {
             KIND_KEY: kind,

@@ -17,7 +17,7 @@ class Variable:
     units: str = "1"
     """A template in which {} stands for the output's units."""
 
-    def attributes(self, output_units: str | None) -> dict[str, str]:
+    def attributes(self, output_units: str | None) -> dict[str, Any]:
         if "{}" in self.units and not output_units:
             return {"long_name": self.meaning}
         return {"long_name": self.meaning, "units": self.units.format(output_units)}

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import files
 from ..formats.maps import contour_polygons, write_geotiff
+from ..geometry import Geometry
 from ..store.fields import FieldStore
 from ..store.layout import STORES
 from ..store.workdir import Draft
@@ -28,7 +29,9 @@ def write_maps(session: Session, draft: Draft, store: FieldStore, names: list[st
         for index in np.ndindex(*(len(axes[dim]) for dim in dims)):
             parts = [_NAME_PARTS[dim].format(f"{axes[dim][at]:.15g}") for dim, at in zip(dims, index, strict=True)]
             maps.append((name, index, draft.out(f"maps/{'_'.join([name, *parts])}.tif")))
-    for _ in session.parts(draft, "geotiffs", "writing GeoTIFFs", write_map, maps, store):
+    for _ in session.parts(
+        draft, "geotiffs", "writing GeoTIFFs", write_map, maps, store, session.pool.broadcast(geometry_of, store)
+    ):
         pass
     if geometry.crs is None:
         return [
@@ -39,12 +42,16 @@ def write_maps(session: Session, draft: Draft, store: FieldStore, names: list[st
     return []
 
 
-def write_map(item: tuple[str, tuple[int, ...], str], store: FieldStore) -> None:
+def geometry_of(store: FieldStore) -> Geometry:
+    return store.geometry
+
+
+def write_map(item: tuple[str, tuple[int, ...], str], store: FieldStore, geometry: Geometry) -> None:
     name, index, path = item
     array = store.array(name)
     write_geotiff(
         path,
-        store.geometry,
+        geometry,
         lambda window: array[(*index, *window)],
         array.attrs["long_name"],
         array.attrs.get("units"),

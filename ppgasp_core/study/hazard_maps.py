@@ -48,7 +48,7 @@ class EventBlock:
         return cls(x, _narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases)
 
     def to_bytes(self) -> bytes:
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for name, value in vars(self).items():
             if sparse.issparse(value):
                 arrays |= {f"{name}.{part}": getattr(value, part) for part in ("data", "indices", "indptr", "shape")}

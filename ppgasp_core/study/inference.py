@@ -158,10 +158,9 @@ def calibration_problem(
     values, windows = table.numbers(["value"])[:, 0], _places(table, geometry)
     sd = None if options.noise_sd is None else np.full(len(values), options.noise_sd)
     if table.find("sd") is not None:
-        if sd is not None or ((sd := table.numbers(["sd"])[:, 0]) <= 0).any():
-            raise InputError(
-                f"{table.path}: its sd must be above zero, and noise_sd must not be set as well. Correct one."
-            )
+        sd = table.numbers(["sd"])[:, 0]
+        if options.noise_sd is not None or (sd <= 0).any():
+            raise InputError(f"{table.path}: its sd must be above zero, and noise_sd must not be set too. Correct one.")
     y = np.hstack([read(window) for window in windows])
     if (masked := np.isnan(y).any(axis=0)).any():
         raise InputError(

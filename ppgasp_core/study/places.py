@@ -40,7 +40,7 @@ def _labelled(geometry: Geometry, dim: str, label: str | float) -> int:
     )
     if not len(found):
         raise InputError(f"{dim} has no label {label!r}. It has {listing(labels[:1000], 5)}")
-    return int(found[np.abs(labels[found] - label).argmin()] if numeric else found[0])
+    return int(found[np.abs(labels[found] - float(label)).argmin()] if numeric else found[0])
 
 
 def _nearest_cell(place: PlaceSettings, geometry: Geometry) -> dict[str, int]:

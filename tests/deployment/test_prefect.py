@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from itertools import pairwise
 from pathlib import Path
 
 import psutil
@@ -50,7 +51,11 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
             page.get_by_role("button", name="Submit").click()
         run = created.value.json()["id"]
         assert api.ended(run) == "COMPLETED"
-        page.goto(f"{api.origin}/runs/flow-run/{run}?tab=Artifacts")
+        page.goto(f"{api.origin}/runs/flow-run/{run}")
+        page.get_by_role("tab", name="Artifacts").click()
+        page.wait_for_timeout(5000)
+        page.screenshot(path="/tmp/art.png", full_page=True)
+        page.set_default_timeout(8000)
         page.get_by_text("form-hazard-map").first.wait_for()
         found = {
             entry["key"]: entry["id"] for entry in api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})
@@ -142,7 +147,7 @@ def test_a_schedule_reads_only_the_new_runs(served, project):
         until(logged("report: up to date"), pause=1)
         runs = api.runs(deployment, "COMPLETED")
     assert all(run["auto_scheduled"] for run in runs)
-    assert all(earlier["end_time"] <= later["start_time"] for earlier, later in zip(runs, runs[1:], strict=False))
+    assert all(earlier["end_time"] <= later["start_time"] for earlier, later in pairwise(runs))
 
 
 def test_prefect_yaml_is_deployed_and_run_by_a_worker(served, project):

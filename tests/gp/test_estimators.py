@@ -67,8 +67,9 @@ def test_reference_prior_has_robustgasps_values(prior, values):
     assert np.ptp(np.subtract(ours, values)) < 1e-7
 
 
-X = np.linspace(0, 1, 15)[:, None]
-Y = functions.damped_sine(X)
+# A realisation of the process itself, as in Lopes's own check of the Laplace approximations.
+X = np.linspace(0, 1, 40)[:, None]
+Y = np.linalg.cholesky(textbook.matern52(X, X, 0.08)) @ np.random.default_rng(0).normal(size=(40, 1))
 
 
 def dense_log_density(log_inverse_range, kind):
@@ -77,19 +78,19 @@ def dense_log_density(log_inverse_range, kind):
     def matrix(shift=0):
         return textbook.matern52(X, X, np.exp(-log_inverse_range - shift))
 
-    r, h, slope = matrix(), np.ones((15, 1)), (matrix(1e-5) - matrix(-1e-5)) / 2e-5
+    r, h, slope = matrix(), np.ones((40, 1)), (matrix(1e-5) - matrix(-1e-5)) / 2e-5
     marginal, squares = textbook.log_likelihood(r, h, Y), (Y.T @ textbook.projector(r, h) @ Y).item()
 
     def information(inverse, freedom):
         w = slope @ inverse
         return np.log(freedom * np.trace(w @ w) - np.trace(w) ** 2) / 2
 
-    jeffreys, profile = information(np.linalg.inv(r), 15), -np.linalg.slogdet(r)[1] / 2 - 7.5 * np.log(squares)
-    t = np.exp(log_inverse_range) / 15
+    jeffreys, profile = information(np.linalg.inv(r), 40), -np.linalg.slogdet(r)[1] / 2 - 20 * np.log(squares)
+    t = np.exp(log_inverse_range) / 40
     return {
         "marginal_likelihood": marginal,
         "profile_likelihood": profile,
-        "reference": marginal + information(textbook.projector(r, h), 14),
+        "reference": marginal + information(textbook.projector(r, h), 39),
         "independent_jeffreys": marginal + jeffreys,
         "jeffreys": marginal + jeffreys + np.log(np.linalg.inv(r).sum()) / 2 - np.log(squares) / 2,
         "jointly_robust": marginal + 1.5 * np.log(t) - 4 * t,
@@ -114,17 +115,17 @@ def test_modes_match_dense_formulas(kind):
 )
 @pytest.mark.parametrize("prior", ["reference", "jointly_robust"])
 def test_posterior_means_match_quadrature(prior, estimator, tolerance):
-    grid = np.linspace(-1.5, 4.5, 150)
+    grid = np.linspace(0, 4.5, 150)
     logs = np.array([dense_log_density(v, prior) + v * (prior == "jointly_robust") for v in grid])
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     emulator = pp.fit(X, Y, **settings_for(prior), estimator=estimator, draws=400)
     assert 1 / emulator.ranges["x0"] == pytest.approx(weights @ np.exp(grid), rel=tolerance)
     if estimator == "metropolis":
         assert emulator.summary["range_uncertainty"]["converged"]
-        each = [textbook.kriging(X, Y, np.array([[1.1]]), np.exp(-v), 0) for v in grid]
+        each = [textbook.kriging(X, Y, np.array([[1.03]]), np.exp(-v), 0) for v in grid]
         means = np.array([mean.item() for mean, _, _ in each])
-        variances = np.array([(factor * variance).item() * 14 / 12 for _, factor, variance in each])
-        result = emulator.predict([1.1])
+        variances = np.array([(factor * variance).item() * 39 / 37 for _, factor, variance in each])
+        result = emulator.predict([1.03])
         assert result["mean"].item() == pytest.approx(weights @ means, abs=0.05 * np.sqrt(weights @ variances))
         assert result["variance"].item() == pytest.approx(
             weights @ (variances + means**2) - (weights @ means) ** 2, rel=0.12

@@ -44,14 +44,13 @@ def test_design_command_writes_the_table_that_ingest_reads(project, capsys):
 def test_sobol_indices_of_the_ishigami_function():
     x = functions.latin_hypercube(300, 3, 0)
     box = {column: {"low": 0, "high": 1} for column in range(3)}
-    y = np.column_stack([functions.ishigami(x), 10 * x[:, 2], np.ones(300)])
+    y = np.column_stack([functions.ishigami(x), 2 * functions.ishigami(x[:, [1, 0, 2]]), np.ones(300)])
     found = pp.sensitivity(pp.fit(x, y, inputs=box))
-    np.testing.assert_allclose(found["first_order"].T[:2], [[0.3139, 0.4424, 0], [0, 0, 1]], atol=0.02)
-    np.testing.assert_allclose(found["total"].T[:2], [[0.5576, 0.4424, 0.2437], [0, 0, 1]], atol=0.02)
-    np.testing.assert_allclose(found["variance"], [13.845, 100 / 12, 0], rtol=0.02)
-    np.testing.assert_allclose(
-        found["overall_first_order"], np.array([4.346, 6.125, 100 / 12]) / (13.845 + 100 / 12), atol=0.02
-    )
+    first, total = np.array([0.3139, 0.4424, 0]), np.array([0.5576, 0.4424, 0.2437])
+    np.testing.assert_allclose(found["first_order"].T[:2], [first, first[[1, 0, 2]]], atol=0.02)
+    np.testing.assert_allclose(found["total"].T[:2], [total, total[[1, 0, 2]]], atol=0.02)
+    np.testing.assert_allclose(found["variance"], [13.845, 4 * 13.845, 0], rtol=0.02)
+    np.testing.assert_allclose(found["overall_first_order"], (first + 4 * first[[1, 0, 2]]) / 5, atol=0.02)
 
 
 def test_suggestions_fill_the_hole_in_a_design():

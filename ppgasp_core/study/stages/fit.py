@@ -57,7 +57,8 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
 
 
 def _fit_each_cell(session: Session, store: FieldStore) -> float:
-    started, shares, found = time.perf_counter(), 4 * session.pool.size, {}
+    started, shares = time.perf_counter(), 4 * session.pool.size
+    found: dict[int, Parameters] = {}
     model = session.pool.broadcast(load_model, store)
     parts = [(tile, slice(start, None, shares)) for tile in range(len(store.tiling)) for start in range(shares)]
     with session.progress.bar("estimating each cell", len(parts)) as advance:

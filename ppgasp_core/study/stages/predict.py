@@ -82,8 +82,8 @@ def predict_tile(
     signatures: dict[str, Any] = dict.fromkeys(settings.names, 0)
     for rows in blocks(len(x), step):
         results = cells.predict(x[rows], settings.names, settings.level, settings.noise, first.dtype)
-        for name in settings.variables:
-            target.write(name, tile, results[name], rows)
+        for variable in settings.variables:
+            target.write(variable, tile, results[variable], rows)
         for place, chance in enumerate(settings.quantiles):
             target.write("quantiles", tile, results[f"{QUANTILE}{chance!r}"], place, rows)
         for name, values in results.items():
