@@ -9,7 +9,7 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/pytest -n 2 -m "not slow"
 
-# Needs Chromium, and for one test Slurm; see docs/development.md.
+# Needs Chromium, and for one test Slurm; see docs/architecture.md.
 test-slow: .venv/installed-test
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 

@@ -106,6 +106,6 @@ def browser_page(allowed):
         browser = playwright.chromium.launch(executable_path=chromium, args=[*quiet, rules])
         page = browser.new_page(viewport={"width": 1280, "height": 1000})
         page.route("**/*", lambda route: route.continue_() if route.request.url.startswith(allowed) else route.abort())
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(45_000)
         yield page
         browser.close()

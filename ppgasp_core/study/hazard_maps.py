@@ -17,7 +17,7 @@ from ..gp.intervals import HEIGHT_EDGES, WIDTH_EDGES, CalibratedIntervals
 from ..gp.model import Cells, Model
 from ..gp.solvers.interface import Matrix
 from ..hazard.counting_limits import CELLS_AT_ONCE
-from ..hazard.sampling import Sampler
+from ..hazard.sampling import BLOCK_SAMPLES, Sampler
 from ..hazard.settings import HazardSettings
 from ..hazard.tally import Question, Tally, Weights, constant_maps
 from .hazard_inputs import Events
@@ -181,10 +181,10 @@ def _tally(
     basis = _narrowed(cells.basis.T, dtype)
     energy = None if question.interval is None else _narrowed(cells.energy.T, dtype)
     classes = None if question.interval is None else _interval_classes(cells.model, question.interval, dtype)
-    # Few runs make the products cheap, and then the counting should find its block still in the cache.
-    step = int(np.clip(basis.shape[1], 48, 768))
 
     def add(number: int, block: EventBlock, weights: Weights) -> None:
+        # Few runs make the products cheap, and then the counting should find its block still in the cache.
+        step = int(np.clip(basis.shape[1], 48, 768)) * BLOCK_SAMPLES // len(block.x)
         for some in blocks(count, step):
             central, bounds = _times(basis[some], block.mean_weights), None
             if energy is not None and classes is not None:

@@ -46,21 +46,18 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
         page.locator("form input[type=number]").fill("7")
         # The form takes a moment to validate what was typed.
         page.wait_for_timeout(2000)
-        screenshot(page, "prefect-form.png")
+        screenshot(page, "prefect-form.png", top=390)
         with page.expect_response("**/create_flow_run") as created:
             page.get_by_role("button", name="Submit").click()
         run = created.value.json()["id"]
         assert api.ended(run) == "COMPLETED"
         page.goto(f"{api.origin}/runs/flow-run/{run}")
-        page.get_by_role("tab", name="Artifacts").click()
-        page.wait_for_timeout(5000)
-        page.screenshot(path="/tmp/art.png", full_page=True)
-        page.set_default_timeout(8000)
-        page.get_by_text("form-hazard-map").first.wait_for()
+        page.get_by_text("Artifacts", exact=True).filter(visible=True).first.click()
         found = {
             entry["key"]: entry["id"] for entry in api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})
         }
-        page.goto(f"{api.origin}/artifacts/artifact/{found['form-scores']}")
+        page.locator(f"a[href*='{found['form-hazard-map']}']").first.wait_for()
+        page.locator(f"a[href*='{found['form-scores']}']").first.click()
         page.get_by_role("cell", name="coverage_wet").wait_for()
         page.goto(f"{api.origin}/artifacts/artifact/{found['form-hazard-map']}")
         page.wait_for_function(
@@ -74,9 +71,9 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
     assert project.open("hazard").identical(before)
 
 
-def screenshot(page, name):
+def screenshot(page, name, top=0):
     if folder := os.environ.get("PPGASP_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, name))
+        page.screenshot(path=Path(folder, name), clip={"x": 260, "y": top, "width": 1020, "height": 1000 - top})
 
 
 def test_the_form_cannot_name_another_study_or_a_bad_value(served):

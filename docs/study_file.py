@@ -1,0 +1,93 @@
+"""Writes study-file.md from the schema."""
+
+import json
+from pathlib import Path
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel
+
+from ppgasp_core.analysis import settings as analysis
+from ppgasp_core.cluster import settings as cluster
+from ppgasp_core.gp import settings as gp
+from ppgasp_core.hazard import settings as hazard
+from ppgasp_core.study import schema
+
+PAGE = Path(__file__).with_name("study-file.md")
+INTRODUCTION = """# The study file
+
+<!-- Written by study_file.py from the schema. -->
+
+A study is a TOML file. Only `[runs]` is required. Relative paths start at the file, and unknown keys are errors.
+[The demo's](../ppgasp_core/demo/study.toml) is a full example.
+"""
+TABLES: list[tuple[str, type[BaseModel], str]] = [
+    ("## Top level", schema.Study, ""),
+    ("## [runs]", schema.RunsSettings, ""),
+    ("## [inputs]", gp.InputSettings, "An entry for each input: `direction = { period = 360 }`. By default, every column but the id."),
+    ("## [model]", gp.ModelSettings, ""),
+    ("## [validation]", schema.ValidationSettings, "Held-out runs take the keys of `[runs]`, and are by default read alike. Without any, validation is by leave-one-out."),
+    ("## [predict]", schema.PredictSettings, ""),
+    ("## [hazard]", hazard.HazardSettings, ""),
+    ("### [hazard.inputs]", hazard.ScipySettings, "An entry for each input. The tables below are ppgasp's own distributions."),
+    *(("", kind, "") for kind in (hazard.FixedSettings, hazard.ParetoSettings, hazard.VonMisesSettings, hazard.FrictionSettings, hazard.TableSettings, hazard.CalibratedSettings)),
+    ("### [hazard.catalogue]", hazard.CatalogueSettings, ""),
+    ("### [hazard.sites]", hazard.PlaceSettings, "An entry for each site: `School = { x = 400250, y = 5200290 }`."),
+    ("## [report]", schema.ReportSettings, ""),
+    ("## [design]", analysis.DesignSettings, ""),
+    ("## [suggest]", analysis.SuggestSettings, ""),
+    ("## [sensitivity]", analysis.SensitivitySettings, ""),
+    ("## [calibrate]", analysis.CalibrateSettings, ""),
+    ("## [compare]", analysis.CompareSettings, ""),
+    ("## [cluster]", cluster.ClusterSettings, ""),
+    ("### [cluster.tls]", cluster.TlsSettings, ""),
+]  # fmt: skip
+WORDS = {
+    float: "number",
+    int: "integer",
+    str: "text",
+    bool: "true or false",
+    list: "list",
+    tuple: "pair",
+    dict: "table",
+}
+
+
+def values(annotation: Any) -> list[str]:
+    origin, members = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return values(members[0])
+    if origin is Literal:
+        return [f'`"{member}"`' for member in members]
+    if origin in (Union, UnionType):
+        return [word for member in members if member is not type(None) for word in values(member)]
+    return [WORDS.get(origin or annotation, "table")]
+
+
+def rows(kind: type[BaseModel]) -> list[str]:
+    lines = []
+    for name, field in kind.model_fields.items():
+        of_runs = kind is schema.ValidationSettings and name in schema.SourceSettings.model_fields
+        if of_runs or (kind is schema.Study and field.description is None):
+            continue
+        required = field.is_required() and kind is not schema.Study
+        default = (
+            "required"
+            if required
+            else ""
+            if field.is_required() or field.default in (None, [], {})
+            else f"`{json.dumps(field.default)}`"
+        )
+        lines.append(f"| `{name}` | {', '.join(values(field.annotation))} | {default} | {field.description or ''} |")
+    return lines
+
+
+def page() -> str:
+    parts = [INTRODUCTION.rstrip()]
+    for title, kind, about in TABLES:
+        parts += [title, about, "\n".join(["| Key | Values | Default | Meaning |", "|---|---|---|---|", *rows(kind)])]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")

@@ -1,0 +1,94 @@
+"""The manual's commands and examples work as they are printed."""
+
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import rasterio
+from synthetic import HAZARD
+
+from ppgasp_core.study.schema import Study
+from ppgasp_flows.cli import parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
+
+
+def test_the_study_file_page_is_that_of_the_schema():
+    assert runpy.run_path(ROOT / "docs/study_file.py")["page"]() == (ROOT / "docs/study-file.md").read_text()
+
+
+@pages_with("python")
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+
+
+@pages_with("toml")
+def test_study_examples_are_valid(page):
+    for block in blocks(page, "toml"):
+        tables = tomllib.loads(block)
+        tables |= {"hazard": HAZARD | tables["hazard"]} if "hazard" in tables else {}
+        Study.model_validate({"name": "a", "workdir": "b", "runs": {"design": "c", "stack": "d"}} | tables)
+
+
+def test_commands_parse():
+    lines = [
+        line
+        for page in PAGES
+        for block in blocks(page, "sh")
+        for line in block.splitlines()
+        if line.startswith("ppgasp ")
+    ]
+    assert len(lines) > 10
+    for line in lines:
+        parser().parse_args(shlex.split(line, comments=True)[1:])
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in map("".join, re.findall(r'\]\(([^)]+)\)|src="([^"]+)"', page.read_text())):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, link)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], link
+
+
+@pytest.mark.slow
+def test_the_tutorial_word_for_word_in_a_new_environment(tmp_path):
+    shutil.copytree(
+        ROOT,
+        tmp_path / "checkout",
+        ignore=shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "ppgasp-demo", "build"),
+    )
+    (folder := tmp_path / "empty").mkdir()
+    environment = os.environ | {
+        "PPGASP": str(tmp_path / "checkout"),
+        "PATH": f"{Path(sys.base_prefix, 'bin')}:{os.environ['PATH']}",
+    }
+    script = "\n".join(blocks(ROOT / "docs/tutorial.md", "sh"))
+    result = subprocess.run(["bash", "-e"], input=script, cwd=folder, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr[-3000:]
+    assert "poor" not in result.stderr
+    with rasterio.open(folder / "slide/slide.out/maps/probability_50y_above_1.tif") as tiff:
+        near, far = (value[0] for value in tiff.sample([(400_030, 5_200_350), (400_790, 5_200_590)]))
+    assert near > 0.9 > 0.01 > far
