@@ -44,7 +44,8 @@ def calibrations(split: Split) -> None:
     for name, count, width in zip(split.x, np.sum(held, axis=0), np.median(widths, axis=0), strict=True):
         print_row(name, count, f"{width:.1%}")
     print(
-        f"\nVolume and direction both held in {np.array(held)[:, :2].all(axis=1).sum()} of 20; largest R-hat {max(r_hats):.3f}"
+        f"\nVolume and direction both held in {np.array(held)[:, :2].all(axis=1).sum()} of 20; "
+        f"largest R-hat {max(r_hats):.3f}"
     )
 
 

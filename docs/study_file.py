@@ -24,13 +24,38 @@ A study is a TOML file. Only `[runs]` is required. Relative paths start at the f
 TABLES: list[tuple[str, type[BaseModel], str]] = [
     ("## Top level", schema.Study, ""),
     ("## [runs]", schema.RunsSettings, ""),
-    ("## [inputs]", gp.InputSettings, "An entry for each input: `direction = { period = 360 }`. By default, every column but the id."),
+    (
+        "## [inputs]",
+        gp.InputSettings,
+        "An entry for each input: `direction = { period = 360 }`. By default, every column but the id.",
+    ),
     ("## [model]", gp.ModelSettings, ""),
-    ("## [validation]", schema.ValidationSettings, "Held-out runs take the keys of `[runs]`, and are by default read alike. Without any, validation is by leave-one-out."),
+    (
+        "## [validation]",
+        schema.ValidationSettings,
+        (
+            "Held-out runs take the keys of `[runs]`, and are by default read alike. Without any, "
+            "validation is by leave-one-out."
+        ),
+    ),
     ("## [predict]", schema.PredictSettings, ""),
     ("## [hazard]", hazard.HazardSettings, ""),
-    ("### [hazard.inputs]", hazard.ScipySettings, "An entry for each input. The tables below are ppgasp's own distributions."),
-    *(("", kind, "") for kind in (hazard.FixedSettings, hazard.ParetoSettings, hazard.VonMisesSettings, hazard.FrictionSettings, hazard.TableSettings, hazard.CalibratedSettings)),
+    (
+        "### [hazard.inputs]",
+        hazard.ScipySettings,
+        "An entry for each input. The tables below are ppgasp's own distributions.",
+    ),
+    *(
+        ("", kind, "")
+        for kind in (
+            hazard.FixedSettings,
+            hazard.ParetoSettings,
+            hazard.VonMisesSettings,
+            hazard.FrictionSettings,
+            hazard.TableSettings,
+            hazard.CalibratedSettings,
+        )
+    ),
     ("### [hazard.catalogue]", hazard.CatalogueSettings, ""),
     ("### [hazard.sites]", hazard.PlaceSettings, "An entry for each site: `School = { x = 400250, y = 5200290 }`."),
     ("## [report]", schema.ReportSettings, ""),
@@ -41,7 +66,7 @@ TABLES: list[tuple[str, type[BaseModel], str]] = [
     ("## [compare]", analysis.CompareSettings, ""),
     ("## [cluster]", cluster.ClusterSettings, ""),
     ("### [cluster.tls]", cluster.TlsSettings, ""),
-]  # fmt: skip
+]
 WORDS = {
     float: "number",
     int: "integer",

@@ -45,7 +45,7 @@ def stage(options: Namespace, progress: Progress) -> None:
 
 
 def design(options: Namespace, progress: Progress) -> None:
-    from ppgasp_core.study.planning import write_design
+    from ppgasp_core.study.interface.planning import write_design
     from ppgasp_core.study.study_file import load_study
 
     _show(write_design(load_study(options.study), options.runs, options.method))

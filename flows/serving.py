@@ -157,7 +157,9 @@ def _serve(studies: dict[str, str], schedule: dict[str, Any], api: str) -> None:
             deployment: Any = study_flow.to_deployment(
                 name,
                 parameters={"study": path},
-                description="Runs the stale stages of this study. Changed settings get their own folder under variations/.",
+                description=(
+                    "Runs the stale stages of this study. Changed settings get their own folder under variations/."
+                ),
                 concurrency_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.ENQUEUE),
                 entrypoint_type=EntrypointType.MODULE_PATH,
                 **schedule,

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, StudyWarning
 
 if TYPE_CHECKING:
-    from .study.emulator import Emulator, fit, load
-    from .study.inference import calibrate, sensitivity
-    from .study.planning import design, suggest
-    from .study.regressor import PPGaSPRegressor
+    from .study.interface.emulator import Emulator, fit, load
+    from .study.interface.inference import calibrate, sensitivity
+    from .study.interface.planning import design, suggest
+    from .study.interface.regressor import PPGaSPRegressor
     from .study.runner import run_study
 
 __version__ = "0.1.0"
@@ -29,14 +29,14 @@ __all__ = [
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
-    "Emulator": ".study.emulator",
-    "PPGaSPRegressor": ".study.regressor",
-    "calibrate": ".study.inference",
-    "sensitivity": ".study.inference",
-    "design": ".study.planning",
-    "suggest": ".study.planning",
-    "fit": ".study.emulator",
-    "load": ".study.emulator",
+    "Emulator": ".study.interface.emulator",
+    "PPGaSPRegressor": ".study.interface.regressor",
+    "calibrate": ".study.interface.inference",
+    "sensitivity": ".study.interface.inference",
+    "design": ".study.interface.planning",
+    "suggest": ".study.interface.planning",
+    "fit": ".study.interface.emulator",
+    "load": ".study.interface.emulator",
     "run_study": ".study.runner",
 }
 

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import pytest
 import rasterio
+from ppgasp_flows.cli import parser
 from synthetic import HAZARD
 
 from ppgasp_core.study.schema import Study
-from ppgasp_flows.cli import parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -39,7 +39,7 @@ class CalibrationOptions(Settings):
 
 class CalibrateSettings(CalibrationOptions):
     measurements: str
-    """A table with `value`, optionally `sd`, and each place as `x` and `y`, `lon` and `lat`, or its dimensions' labels."""
+    """A table of `value`, optionally `sd`, and the place: `x` and `y`, `lon` and `lat`, or the dimensions' labels."""
 
 
 class CompareSettings(Settings):

@@ -59,7 +59,8 @@ def refine(structure: Structure, sample: CellSample, transform: Transform, mode:
     vectors, health = chains.draws.reshape(-1, len(names)), diagnose(chains.draws, names)
     if not health["converged"]:
         notes.append(
-            f"The Metropolis chains have not converged (R-hat up to {max(health['r_hat'].values()):.2f}, effective size "
+            "The Metropolis chains have not converged (R-hat up to "
+            f"{max(health['r_hat'].values()):.2f}, effective size "
             f"down to {min(health['effective_size'].values()):.0f}). Raise model.steps."
         )
     kept = vectors[np.linspace(0, len(vectors) - 1, min(settings.draws, len(vectors))).astype(int)]

@@ -39,7 +39,8 @@ def build_correlation(inputs: dict[str, InputSettings], settings: ModelSettings)
             raise InputError(f"inputs.{name}: folding is for periodic inputs. Give it a period.")
         if entry.folding == "images" and kind == "rational_quadratic":
             raise InputError(
-                f'inputs.{name}: any finite sum of this kernel\'s images is not positive definite. Set folding = "chord".'
+                f"inputs.{name}: any finite sum of this kernel's images is not positive definite. "
+                'Set folding = "chord".'
             )
         # A kernel that cannot take a chord is folded by images, which suits any kernel of bounded support.
         by_images = entry.period and (

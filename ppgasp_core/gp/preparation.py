@@ -62,11 +62,13 @@ def check_separable(structure: Structure, sample: CellSample) -> None:
         most, sample.values.shape[1], sample.varying if settings.cells == "all" else settings.cells
     ):
         raise InputError(
-            f"model.emulator: the separable model estimates a covariance between all cells, so these runs allow at most "
+            "model.emulator: the separable model estimates a covariance between all cells, so these "
+            "runs allow at most "
             f'{most} varying cells, not {sample.varying:,}. Use "parallel_partial", whose mean is the same.'
         )
     left = unit_residuals(sample.values, basis)[0]
     if np.linalg.matrix_rank(left, tol=1e-9) < left.shape[1]:
         raise InputError(
-            "model.emulator: some outputs are linear functions of others, which the separable model cannot take. Drop them."
+            "model.emulator: some outputs are linear functions of others, which the separable model "
+            "cannot take. Drop them."
         )

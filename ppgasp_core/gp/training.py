@@ -87,7 +87,8 @@ def train(
     model = _as_rival(model, sample)
     if structure.settings.solver == "auto" and structure.solver_name != "dense":
         notes.append(
-            f"With {len(structure.x):,} runs the dense solver would take {size_text(40 * len(structure.x) ** 2)} in each worker, so "
+            f"With {len(structure.x):,} runs the dense solver would take "
+            f"{size_text(40 * len(structure.x) ** 2)} in each worker, so "
             f'the nearest-neighbour (vecchia) one was used. Set solver = "dense" to insist.'
         )
     ranked = sorted(candidates, key=lambda candidate: (candidate is not best, candidate.errors.mean()))

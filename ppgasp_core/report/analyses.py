@@ -63,8 +63,10 @@ def sensitivity_section(result: dict[str, Any], maps: xr.Dataset) -> Section:
         add_colour_bar(figure, panels, drawn, colours)
         images.append(data_uri(figure))
     text = (
-        f"The share of the output's variance (transform: {result['transform']}) that each input causes alone, and in all, with its "
-        "interactions. The inputs are taken as independent and uniform over these ranges: any dependence between them in "
+        f"The share of the output's variance (transform: {result['transform']}) that each input "
+        "causes alone, and in all, with its "
+        "interactions. The inputs are taken as independent and uniform over these ranges: any "
+        "dependence between them in "
         "nature, or in the hazard's distributions, is ignored. Grey cells never vary."
     )
     rows = [
@@ -91,7 +93,10 @@ def calibration_section(result: dict[str, Any], draws: dict[str, Any], maps: xr.
         maps["field"].values, "viridis_r", with_units("Calibrated field", maps["field"].attrs.get("units"))
     )
     add_colour_bar(figure, axes, draw_field(axes, maps["field"], colours, None), colours)
-    text = f"The inputs that fit {result['measurements']} measurements (discrepancy: {result['discrepancy']}), and the field that they give. {' '.join(result['warnings'])}"
+    text = (
+        f"The inputs that fit {result['measurements']} measurements (discrepancy: "
+        f"{result['discrepancy']}), and the field that they give. {' '.join(result['warnings'])}"
+    )
     keys = ("median", "lower", "upper", "r_hat")
     rows = [
         [name, *(entry[key] for key in keys), round(entry["effective_size"])]
@@ -114,8 +119,10 @@ def suggestion_section(result: dict[str, Any], runs: dict[str, Any]) -> Section:
         axes.set(title=titles[key], xlabel="Runs", ylim=(0, None))
     rows = np.column_stack(list(result["runs"].values())).tolist()
     text = (
-        f"These {len(rows)} runs (crosses; all are in suggested.csv) should cut the {result['aim']}'s uncertainty by about "
-        f"{1 - result['uncertainty_left']:.0%}. The curves show what fewer runs would have given: if they still fall steeply, more will help."
+        f"These {len(rows)} runs (crosses; all are in suggested.csv) should cut the {result['aim']}'s "
+        "uncertainty by about "
+        f"{1 - result['uncertainty_left']:.0%}. The curves show what fewer runs would have given: if "
+        "they still fall steeply, more will help."
     )
     return Section(
         "Next runs", text, [*_pairs(runs, result["runs"]), data_uri(figure)], list(result["runs"]), rows[:_MOST_ROWS]

@@ -21,7 +21,7 @@ from ..gp.transforms import Transform
 from ..gp.trends import Trend
 from ..store.fields import FieldStore
 from ..store.layout import KIND_KEY
-from .design import run_table
+from .reading.design import run_table
 
 
 def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:

@@ -5,12 +5,12 @@ import numpy as np
 from .. import files
 from ..errors import listing, size_text
 from ..gp.structure import Structure
-from .ensemble import Ensemble
-from .hazard_inputs import build_events, check_names
+from .maps.hazard_inputs import build_events, check_names
+from .reading.ensemble import Ensemble
+from .reading.sources import open_mask
 from .resources import refuse_oversize
 from .schema import SourceSettings
 from .session import Session
-from .sources import open_mask
 
 
 def check_settings(session: Session) -> None:

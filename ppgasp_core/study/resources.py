@@ -13,7 +13,7 @@ from ..gp.training import sample_size
 from ..hazard.counting_limits import BINS, CELLS_AT_ONCE
 from ..hazard.sampling import BLOCK_SAMPLES
 from ..store.fields import CHUNK_VALUES
-from .design import read_design
+from .reading.design import read_design
 from .session import Session
 
 _IDLE_WORKER = 230e6

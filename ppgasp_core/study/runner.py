@@ -88,7 +88,8 @@ def _write_manifest(session: Session) -> None:
 
 def _unwritable(workdir: str, error: OSError) -> InputError:
     return InputError(
-        f"workdir: cannot write to {workdir} ({error.strerror or error}). Set workdir in the study file, or pass --workdir."
+        f"workdir: cannot write to {workdir} ({error.strerror or error}). Set workdir in the study "
+        "file, or pass --workdir."
     )
 
 

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..formats.field import Request
 from ..formats.readers import blamed_on, detect, open_field, read_table
 from ..formats.table import Table
-from .design import id_key
+from .reading.design import id_key
 
 _DEEPEST = 4
 _SHORTEST_SERIES = 4
@@ -178,7 +178,8 @@ def _study_text(folder: str, found: _Found, base: str) -> str:
     training, heldout = _source(folder, found, False), _source(folder, found, True)
     if training is None:
         raise InputError(
-            f"{folder}: no design table was found. Add a CSV or xlsx file with a row of input names and a row for each run."
+            f"{folder}: no design table was found. Add a CSV or xlsx file with a row of input names "
+            "and a row for each run."
         )
     keys, table = training
     inputs, distributions = _inputs(table, keys.get("id", "run"))

@@ -29,7 +29,7 @@ class SourceSettings(TableOptions):
     design: str | None = None
     """A table with a row for each run: its id and its inputs."""
     files: str | None = None
-    """A file for each run, filled from the row's columns: `"runs/h.{run:06d}"`. `{row}` counts from 1, `{index}` from 0."""
+    """A file for each run, named by its row: `"runs/h.{run:06d}"`. `{row}` counts from 1, `{index}` from 0."""
     stack: str | None = None
     """One file with all the runs, in place of `files`."""
     variable: str | None = None

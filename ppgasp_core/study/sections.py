@@ -6,7 +6,7 @@ from ..analysis.box import Box
 from ..errors import InputError
 from ..formats.readers import read_table
 from .fingerprints import digest
-from .overview import small_maps
+from .maps.overview import small_maps
 from .pipeline import OPTIONAL, ingredients
 from .session import Session
 

@@ -14,9 +14,9 @@ from ..gp.coverage import DesignRange
 from ..gp.settings import InputSettings
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
-from .design import Design, read_design, study_inputs
 from .fingerprints import FileDigests
 from .progress import Progress
+from .reading.design import Design, read_design, study_inputs
 from .schema import SourceSettings, Study
 
 _FEW_CELLS = 1_000_000

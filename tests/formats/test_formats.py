@@ -74,22 +74,50 @@ WRITERS = {
     "titan2d": each_run("h.{run:06d}", lambda path, run: path.write_text(titan(run, label="KineticEnergy"))),
     "gzipped": each_run("h{run}.gz", lambda path, run: path.write_bytes(gzip.compress(titan(run).encode(), 1))),
     "esri": each_run("h{run}.asc", esri),
-    "geotiff": each_run("h{run}.tif", lambda path, run: geotiff(path, run.values[None], run.y.values, run.x.values, nodata=0)),
+    "geotiff": each_run(
+        "h{run}.tif", lambda path, run: geotiff(path, run.values[None], run.y.values, run.x.values, nodata=0)
+    ),
     "netcdf3": each_run("h{run}.nc", lambda path, run: run.to_netcdf(path, format="NETCDF3_CLASSIC")),
-    "bands": one_file("h.tif", lambda path, runs: geotiff(path, runs.values[::-1], runs.y.values, runs.x.values, [str(run) for run in runs.run.values[::-1]])),
-    "netcdf": one_file("h.nc", lambda path, runs: runs[::-1].transpose("y", "x", "run").to_netcdf(path, encoding={"height": {"_FillValue": 0}})),
-    "time": one_file("h.nc", lambda path, runs: xr.concat([runs / 2, runs, runs * 0], "time").to_netcdf(path), reduce={"time": "max"}),
+    "bands": one_file(
+        "h.tif",
+        lambda path, runs: geotiff(
+            path, runs.values[::-1], runs.y.values, runs.x.values, [str(run) for run in runs.run.values[::-1]]
+        ),
+    ),
+    "netcdf": one_file(
+        "h.nc",
+        lambda path, runs: (
+            runs[::-1].transpose("y", "x", "run").to_netcdf(path, encoding={"height": {"_FillValue": 0}})
+        ),
+    ),
+    "time": one_file(
+        "h.nc", lambda path, runs: xr.concat([runs / 2, runs, runs * 0], "time").to_netcdf(path), reduce={"time": "max"}
+    ),
     "mesh": one_file("h.nc", mesh),
     "hdf5": one_file("h.h5", hdf5, variable="results/height"),
     "zarr3": one_file("h.zarr", lambda path, runs: runs.to_zarr(path, consolidated=False)),
-    "zarr2": one_file("h.zarr", lambda path, runs: runs.to_zarr(path, zarr_format=2, encoding={"height": {"_FillValue": 0}})),
+    "zarr2": one_file(
+        "h.zarr", lambda path, runs: runs.to_zarr(path, zarr_format=2, encoding={"height": {"_FillValue": 0}})
+    ),
     "zarr array": one_file("h.zarr", lambda path, runs: zarr.save_array(str(path), runs.values)),
     "npy": one_file("h.npy", lambda path, runs: np.save(path, runs.values)),
-    "npz": one_file("h.npz", lambda path, runs: np.savez(path, h=runs.values[::-1], run=runs.run[::-1], x=runs.x, y=runs.y)),
+    "npz": one_file(
+        "h.npz", lambda path, runs: np.savez(path, h=runs.values[::-1], run=runs.run[::-1], x=runs.x, y=runs.y)
+    ),
     "table": one_file("h.csv", lambda path, runs: table(runs).to_csv(path)),
-    "rds": one_file("h.rds", lambda path, runs: rdata.write_rds(path, runs.values.astype(float).transpose(1, 2, 0), compression=None), run_dimension=-1),
-    "rda": one_file("h.RData", lambda path, runs: rdata.write_rda(path, {"h": flat(runs).astype(float), "other": np.ones(3)}, compression="gzip"), variable="h"),
-}  # fmt: skip
+    "rds": one_file(
+        "h.rds",
+        lambda path, runs: rdata.write_rds(path, runs.values.astype(float).transpose(1, 2, 0), compression=None),
+        run_dimension=-1,
+    ),
+    "rda": one_file(
+        "h.RData",
+        lambda path, runs: rdata.write_rda(
+            path, {"h": flat(runs).astype(float), "other": np.ones(3)}, compression="gzip"
+        ),
+        variable="h",
+    ),
+}
 
 
 @pytest.mark.parametrize("kind", WRITERS)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from ppgasp_core import InputError
 from ppgasp_core.formats.field import Request
 from ppgasp_core.formats.readers import open_field, read_table
-from ppgasp_core.study.design import read_design
+from ppgasp_core.study.reading.design import read_design
 from ppgasp_core.study.schema import TableOptions
 from ppgasp_core.study.study_file import load_study
 

@@ -93,7 +93,8 @@ def test_a_script_needs_no_main_guard(project):
     project.write(cluster={"kind": "local", "workers": 1})
     script = project.folder / "script.py"
     script.write_text(
-        "import sys, ppgasp_core as pp\nprint('once')\npp.run_study('study.toml', 'fit')\nassert 'prefect' not in sys.modules"
+        "import sys, ppgasp_core as pp\nprint('once')\npp.run_study('study.toml', 'fit')\nassert "
+        "'prefect' not in sys.modules"
     )
     result = subprocess.run([sys.executable, script], cwd=project.folder, capture_output=True, text=True, timeout=120)
     assert (result.returncode, result.stdout) == (0, "once\n"), result.stderr

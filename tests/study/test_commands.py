@@ -22,7 +22,10 @@ def command(capsys):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, ppgasp_flows.cli as c\ntry: c.main(['--help'])\nfinally: print(sorted({'numpy', 'prefect'} & set(sys.modules)))"
+    code = (
+        "import sys, ppgasp_flows.cli as c\ntry: c.main(['--help'])\nfinally: "
+        "print(sorted({'numpy', 'prefect'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.endswith("[]\n")
 
 

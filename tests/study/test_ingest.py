@@ -9,7 +9,7 @@ import synthetic
 from synthetic import HAZARD, X, Y, esri_text, stack, titan_text
 
 from ppgasp_core import InputError, StudyWarning
-from ppgasp_core.study import run_writer
+from ppgasp_core.study.reading import run_writer
 
 
 def refusal(project):

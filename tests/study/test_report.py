@@ -65,7 +65,7 @@ def test_a_poor_emulator_is_the_first_thing_said(project):
 def test_an_overview_keeps_each_blocks_worst_cell(project):
     from ppgasp_core.cluster.pool import InlinePool
     from ppgasp_core.store.fields import FieldStore
-    from ppgasp_core.study.overview import overview
+    from ppgasp_core.study.maps.overview import overview
 
     project.write(hazard=ONE_MAP, cluster={"tile_cells": 42}).run("hazard")
     small = overview(InlinePool(), FieldStore(str(project.out / "hazard.zarr")), ["probability"], 7)["probability"]

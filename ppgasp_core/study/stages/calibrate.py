@@ -15,7 +15,7 @@ from ...gp.model import Model
 from ...store.fields import FieldStore, create_store
 from ...store.layout import FORMAT_VERSION, STORES, VERSION_KEY
 from ...store.workdir import Draft
-from ..inference import calibration_problem, solve_calibration, unit_positions
+from ..interface.inference import calibration_problem, solve_calibration, unit_positions
 from ..model_store import load_model
 from ..session import Session
 
@@ -82,7 +82,8 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     )
     files.write_json(draft.out("calibration.json"), result)
     lines = [
-        f"{name}: {entry['median']:.5g} (95%: {entry['lower']:.5g} to {entry['upper']:.5g}); R-hat {entry['r_hat']:.3f}, effective size {entry['effective_size']:.0f}"
+        f"{name}: {entry['median']:.5g} (95%: {entry['lower']:.5g} to {entry['upper']:.5g}); R-hat "
+        f"{entry['r_hat']:.3f}, effective size {entry['effective_size']:.0f}"
         for name, entry in result["parameters"].items()
     ]
     return {

@@ -192,8 +192,10 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
         "Ranges": {"estimated": described(estimated, rows[_FULL]["rmse"]), "oracle": described(best, best_rmse)},
     }
     about = (
-        f"Fitted to {len(split.y)} runs and scored on {len(split.y_test)} others, on a sample of {cells} varying cells, with the "
-        f"{split.transform.name} transform. All but the first have textbook 95% intervals. Seconds are of one core, to fit and predict."
+        f"Fitted to {len(split.y)} runs and scored on {len(split.y_test)} others, on a sample of "
+        f"{cells} varying cells, with the "
+        f"{split.transform.name} transform. All but the first have textbook 95% intervals. Seconds "
+        "are of one core, to fit and predict."
     )
     result = {"about": about, "tables": tables, "left_out": refused}
     files.write_json(draft.out("compare.json"), result)

@@ -22,11 +22,11 @@ from ...store.fields import FieldStore, create_store
 from ...store.signature import signature
 from ...store.strict import DamagedStore
 from ...store.workdir import Draft
-from ..gis import write_maps
-from ..hazard_inputs import build_events, table_paths
-from ..hazard_maps import EventBlock, EventStream, hazard_maps, question_for, working_type
+from ..maps.gis import write_maps
+from ..maps.hazard_inputs import build_events, table_paths
+from ..maps.hazard_maps import EventBlock, EventStream, hazard_maps, question_for, working_type
+from ..maps.places import Region, RegionHits, locate, region_maps
 from ..model_store import load_model
-from ..places import Region, RegionHits, locate, region_maps
 from ..session import Session
 
 _CURVE_POINTS = 60
@@ -196,7 +196,8 @@ def _outside_warnings(outside: dict[str, Any]) -> list[str]:
         return []
     fate = "were moved to its edge" if outside["policy"] == "clip" else "were extrapolated"
     return [
-        f"{_beyond(outside)}. They {fate}, and drive up to {_percent(max(outside['hazard_share']))} of the mapped hazard."
+        f"{_beyond(outside)}. They {fate}, and drive up to {_percent(max(outside['hazard_share']))} "
+        "of the mapped hazard."
     ]
 
 

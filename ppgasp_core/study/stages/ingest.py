@@ -12,11 +12,11 @@ from ...geometry import Geometry, Tiling
 from ...gp.arrays import blocks
 from ...store.fields import FieldStore, create_store, rows_per_chunk
 from ...store.workdir import Draft
-from ..design import run_paths, run_table
-from ..ensemble import Ensemble, merged_extremes, reading_settings
 from ..fingerprints import digest
+from ..reading.design import run_paths, run_table
+from ..reading.ensemble import Ensemble, merged_extremes, reading_settings
+from ..reading.run_writer import BAND_VALUES, Block, Job, Part, RunFacts, tile_bands, write_mask, write_runs
 from ..resources import refuse_oversize
-from ..run_writer import BAND_VALUES, Block, Job, Part, RunFacts, tile_bands, write_mask, write_runs
 from ..schema import SourceSettings
 from ..session import Session
 

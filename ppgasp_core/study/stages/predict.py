@@ -11,9 +11,9 @@ from ...gp.model import QUANTILE, Model
 from ...store.fields import FieldStore, create_store
 from ...store.signature import signature
 from ...store.workdir import Draft
-from ..design import Design, read_design, sample_table
 from ..fingerprints import digest
 from ..model_store import load_model
+from ..reading.design import Design, read_design, sample_table
 from ..schema import PredictionOptions, PredictSettings
 from ..session import Session
 

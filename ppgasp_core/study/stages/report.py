@@ -15,7 +15,7 @@ from ...formats.maps import north_up
 from ...formats.readers import open_field
 from ...geometry import Geometry
 from ...store.workdir import Draft
-from ..overview import small_maps
+from ..maps.overview import small_maps
 from ..schema import Study
 from ..sections import sections
 from ..session import Session

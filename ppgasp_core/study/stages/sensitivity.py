@@ -14,7 +14,7 @@ from ...gp.model import Model
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.layout import STORES
 from ...store.workdir import Draft
-from ..inference import overall_dataset
+from ..interface.inference import overall_dataset
 from ..model_store import load_model
 from ..session import Session
 

@@ -12,10 +12,10 @@ from ...errors import InputError
 from ...formats.numbers import parse_number
 from ...gp.sample import CellSample
 from ...store.workdir import Draft
-from ..design import Design, id_key, read_design
 from ..fingerprints import digest
+from ..interface.planning import SAMPLED_CELLS, Suggestion, suggest_runs
 from ..model_store import load_model
-from ..planning import SAMPLED_CELLS, Suggestion, suggest_runs
+from ..reading.design import Design, id_key, read_design
 from ..schema import TableOptions
 from ..session import Session
 from . import hazard
@@ -86,7 +86,7 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
 
 
 def _like(design: Design, runs: pd.DataFrame, id_column: str, seed: int) -> pd.DataFrame:
-    """In the design's own columns, so that the rows can be appended. Inputs that the study leaves out get earlier values."""
+    """In the design's own columns, so that the rows can be appended. Other columns get earlier values."""
     table, random = design.table, np.random.default_rng([seed, 19])
     own = {table.index(name): runs[name].to_numpy() for name in runs}
     if (ids := table.find(id_column)) is not None:

@@ -12,8 +12,8 @@ from ...gp.model import Model
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.signature import signature
 from ...store.workdir import Draft
-from ..design import id_array
 from ..model_store import load_model
+from ..reading.design import id_array
 from ..scoring import example_rows, score_cells, yardstick_for
 from ..session import Session
 
@@ -66,7 +66,10 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     files.write_json(draft.out("validation.json"), result)
     wet = "" if result["coverage_wet"] is None else f", {result['coverage_wet']:.1%} where wet"
     return {
-        "headline": f"{result['method']} RMSE {result['rmse']:.4g}; {result['level']:.0%} intervals hold {result['coverage']:.1%}{wet}",
+        "headline": (
+            f"{result['method']} RMSE {result['rmse']:.4g}; {result['level']:.0%} intervals hold "
+            f"{result['coverage']:.1%}{wet}"
+        ),
         "warnings": result["warnings"],
         "scores": result,
         "signatures": {"rmse": sums["signature"]},

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, listing
-from ..geometry import Geometry, Tiling
-from ..gp.arrays import Array
+from ...errors import InputError, listing
+from ...geometry import Geometry, Tiling
+from ...gp.arrays import Array
 from .arrays_in import is_lazy
 
 SMALL_VALUES = 1 << 25
@@ -91,6 +91,7 @@ def refuse_gaps(y: Array, nodata: str) -> None:
     rows = np.flatnonzero((missing & ~missing.all(axis=0)).any(axis=1))
     if len(rows) and nodata == "error":
         raise InputError(
-            f'y: rows {listing(rows)} have NaN in cells where other runs have values. If that means dry, pass nodata="zero"; '
+            f"y: rows {listing(rows)} have NaN in cells where other runs have values. If that means "
+            'dry, pass nodata="zero"; '
             'to leave such cells out, pass nodata="mask".'
         )

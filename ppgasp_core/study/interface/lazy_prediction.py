@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..gp.arrays import Array
-from ..gp.model import Model
+from ...gp.arrays import Array
+from ...gp.model import Model
+from ..schema import PredictionOptions
 from .run_array import RunArray
-from .schema import PredictionOptions
 
 _RESULT_VALUES = 1 << 21
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .. import files
-from ..errors import InputError, listing
-from ..formats.align import Mismatch
-from ..formats.field import Field
-from ..formats.markers import Extremes
+from ... import files
+from ...errors import InputError, listing
+from ...formats.align import Mismatch
+from ...formats.field import Field
+from ...formats.markers import Extremes
+from ..fingerprints import FileDigests, digest
+from ..schema import SourceSettings
 from .design import Design, run_paths
-from .fingerprints import FileDigests, digest
 from .run_writer import RunFacts
-from .schema import SourceSettings
 from .sources import Run, Source
 
 _FAULTS_IN_FULL = 40

@@ -11,34 +11,34 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import files
-from ..errors import InputError, nearest
-from ..formats.align import Mismatch, align
-from ..formats.field import Field
-from ..geometry import Geometry
-from ..gp.arrays import Array
-from ..gp.diagnostics import Sums, add_sums, histograms, scores
-from ..gp.draws import Drawer
-from ..gp.model import QUANTILE, USUAL_VARIABLES, Cells
-from ..gp.rivals import PerCellModel
-from ..gp.sample import CellSample, merge_samples
-from ..gp.structure import Structure
-from ..gp.training import Trained, sample_size, train
-from ..gp.trends import Trend
-from ..settings import parse
-from ..store.fields import FieldStore, create_store, store_attributes
-from ..store.layout import STORES
-from ..store.workdir import replace as replace_store
+from ... import files
+from ...errors import InputError, nearest
+from ...formats.align import Mismatch, align
+from ...formats.field import Field
+from ...geometry import Geometry
+from ...gp.arrays import Array
+from ...gp.diagnostics import Sums, add_sums, histograms, scores
+from ...gp.draws import Drawer
+from ...gp.model import QUANTILE, USUAL_VARIABLES, Cells
+from ...gp.rivals import PerCellModel
+from ...gp.sample import CellSample, merge_samples
+from ...gp.structure import Structure
+from ...gp.training import Trained, sample_size, train
+from ...gp.trends import Trend
+from ...settings import parse
+from ...store.fields import FieldStore, create_store, store_attributes
+from ...store.layout import STORES
+from ...store.workdir import replace as replace_store
+from ..model_store import load_model, model_dataset
+from ..progress import Progress
+from ..reading.design import id_array, sample_table
+from ..schema import PredictionOptions, ValidationSettings
+from ..scoring import example_rows, score_cells, yardstick_for
+from ..study_file import absolute
 from .arguments import array_names, input_settings, model_settings
 from .arrays_in import as_inputs, as_outputs, matched
-from .design import id_array, sample_table
 from .lazy_prediction import predict_lazily
-from .model_store import load_model, model_dataset
-from .progress import Progress
 from .run_array import SMALL_VALUES, RunArray, refuse_gaps
-from .schema import PredictionOptions, ValidationSettings
-from .scoring import example_rows, score_cells, yardstick_for
-from .study_file import absolute
 
 
 def fit(
@@ -116,8 +116,8 @@ class Validation:
 
     def plot(self) -> dict[str, Any]:
         """The report's diagnostic figures, by name."""
-        from ..report.quality import quality_figures
-        from .overview import overview_of
+        from ...report.quality import quality_figures
+        from ..maps.overview import overview_of
 
         return quality_figures(self.scores, overview_of(self.data, "rmse"), self.data, None)
 
@@ -262,7 +262,7 @@ class Emulator:
         return self.validate().plot()["agreement"]
 
     def _repr_html_(self) -> str:
-        from ..report.notebook import summary_html
+        from ...report.notebook import summary_html
 
         return summary_html(self.summary)
 

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import files
-from ..analysis.box import Box, maximin_hypercube, sobol_points
-from ..analysis.next_runs import choose, map_stakes
-from ..analysis.settings import DesignSettings, SuggestSettings
-from ..errors import InputError
-from ..gp.arrays import Array
-from ..gp.intervals import StudentIntervals
-from ..gp.model import Model
-from ..gp.settings import MOST_DENSE_RUNS, InputSettings
-from ..gp.solvers.dense import DenseSolver
-from ..gp.trends import independent_columns
-from ..hazard.settings import HazardSettings
-from ..settings import parse
+from ... import files
+from ...analysis.box import Box, maximin_hypercube, sobol_points
+from ...analysis.next_runs import choose, map_stakes
+from ...analysis.settings import DesignSettings, SuggestSettings
+from ...errors import InputError
+from ...gp.arrays import Array
+from ...gp.intervals import StudentIntervals
+from ...gp.model import Model
+from ...gp.settings import MOST_DENSE_RUNS, InputSettings
+from ...gp.solvers.dense import DenseSolver
+from ...gp.trends import independent_columns
+from ...hazard.settings import HazardSettings
+from ...settings import parse
+from ..maps.hazard_inputs import Events, build_events
+from ..maps.hazard_maps import maps_in_memory
+from ..schema import Study
 from .emulator import Emulator
-from .hazard_inputs import Events, build_events
-from .hazard_maps import maps_in_memory
-from .schema import Study
 
 SAMPLED_CELLS = 1000
 _TARGETS, _CANDIDATES, _MOST_CANDIDATES = 2048, 1024, 5000

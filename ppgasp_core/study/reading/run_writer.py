@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..formats.align import Mismatch
-from ..formats.field import Field
-from ..formats.markers import Extremes
-from ..formats.readers import open_field
-from ..geometry import Geometry, Tiling, Window
-from ..store.fields import FieldStore
-from ..store.strict import DamagedStore
+from ...errors import InputError
+from ...formats.align import Mismatch
+from ...formats.field import Field
+from ...formats.markers import Extremes
+from ...formats.readers import open_field
+from ...geometry import Geometry, Tiling, Window
+from ...store.fields import FieldStore
+from ...store.strict import DamagedStore
 from .sources import Run, Source, open_mask
 
 BAND_VALUES = 1 << 23

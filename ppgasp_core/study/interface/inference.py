@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..analysis.box import Box
-from ..analysis.calibration import Calibration, FieldPredictor, Measurements
-from ..analysis.sensitivity import VarianceForms, overall
-from ..analysis.settings import CalibrationOptions, SensitivitySettings
-from ..chains import diagnose
-from ..errors import InputError, nearest
-from ..formats.readers import blamed_on
-from ..formats.table import Table
-from ..geometry import Geometry, Window, window_shape
-from ..gp.arrays import Array
-from ..gp.model import Model
-from ..hazard.settings import PlaceSettings
-from ..settings import parse
+from ...analysis.box import Box
+from ...analysis.calibration import Calibration, FieldPredictor, Measurements
+from ...analysis.sensitivity import VarianceForms, overall
+from ...analysis.settings import CalibrationOptions, SensitivitySettings
+from ...chains import diagnose
+from ...errors import InputError, nearest
+from ...formats.readers import blamed_on
+from ...formats.table import Table
+from ...geometry import Geometry, Window, window_shape
+from ...gp.arrays import Array
+from ...gp.model import Model
+from ...hazard.settings import PlaceSettings
+from ...settings import parse
+from ..maps.places import locate
+from ..progress import Progress
 from .emulator import Emulator
-from .places import locate
-from .progress import Progress
 
 _MOST_MEASUREMENTS = 500
 _FIELD_DRAWS = 32
@@ -153,7 +153,8 @@ def calibration_problem(
         raise InputError("calibrate.fixed: every input is fixed, so nothing is left to calibrate. Free one.")
     if not 0 < len(table.rows) <= _MOST_MEASUREMENTS:
         raise InputError(
-            f"{table.path}: it has {len(table.rows):,} measurements, and 1 to {_MOST_MEASUREMENTS} can be used. Thin them out."
+            f"{table.path}: it has {len(table.rows):,} measurements, and 1 to {_MOST_MEASUREMENTS} "
+            "can be used. Thin them out."
         )
     values, windows = table.numbers(["value"])[:, 0], _places(table, geometry)
     sd = None if options.noise_sd is None else np.full(len(values), options.noise_sd)
@@ -186,11 +187,13 @@ def solve_calibration(problem: Calibration, steps: int, seed: int) -> tuple[xr.D
     warnings = []
     if not health["converged"]:
         warnings.append(
-            f"The calibration has not converged (R-hat up to {max(health['r_hat'].values()):.2f}). Raise calibrate.steps."
+            f"The calibration has not converged (R-hat up to {max(health['r_hat'].values()):.2f}). "
+            "Raise calibrate.steps."
         )
     if (misfit := problem.misfit(points[:: len(points) // _FIELD_DRAWS])) > 2:
         warnings.append(
-            f"The measurements lie {misfit:.1f} standard deviations from the best fits, so the intervals are too narrow. "
+            f"The measurements lie {misfit:.1f} standard deviations from the best fits, so the "
+            "intervals are too narrow. "
             "Check noise_sd, or allow a discrepancy."
         )
     summary = {

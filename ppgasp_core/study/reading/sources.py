@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing, nearest
-from ..formats.align import Mismatch, align
-from ..formats.crs import crs_name, same_crs
-from ..formats.datasets import RUN_DIMS
-from ..formats.field import Field, Request, blank, check_size
-from ..formats.readers import blamed_on, open_field
-from ..geometry import Geometry
-from ..store.layout import RESERVED_DIMS
+from ...errors import InputError, listing, nearest
+from ...formats.align import Mismatch, align
+from ...formats.crs import crs_name, same_crs
+from ...formats.datasets import RUN_DIMS
+from ...formats.field import Field, Request, blank, check_size
+from ...formats.readers import blamed_on, open_field
+from ...geometry import Geometry
+from ...store.layout import RESERVED_DIMS
+from ..schema import SourceSettings
 from .design import Design, id_key
-from .schema import SourceSettings
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, nearest
-from ..gp.settings import InputSettings, ModelSettings
-from ..settings import parse
+from ...errors import InputError, nearest
+from ...gp.settings import InputSettings, ModelSettings
+from ...settings import parse
 
 
 def array_names(count: int, inputs: Mapping[Any, Any] | None) -> list[str]:

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import files
-from ..formats.maps import contour_polygons, write_geotiff
-from ..geometry import Geometry
-from ..store.fields import FieldStore
-from ..store.layout import STORES
-from ..store.workdir import Draft
+from ... import files
+from ...formats.maps import contour_polygons, write_geotiff
+from ...geometry import Geometry
+from ...store.fields import FieldStore
+from ...store.layout import STORES
+from ...store.workdir import Draft
+from ..session import Session
 from .overview import overview
-from .session import Session
 
 _CONTOUR_SIDE = 2000
 _NAME_PARTS = {"years": "{}y", "threshold": "above_{}", "quantile": "q{}"}

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, listing
-from ..formats.field import Request
-from ..formats.numbers import MISSING_WORDS, parse_number
-from ..formats.readers import read_table
-from ..formats.table import Table, plain_name
-from ..gp.arrays import Array
-from ..gp.coverage import DesignRange
-from ..gp.settings import InputSettings
-from .schema import SourceSettings, Study, TableOptions
+from ...errors import InputError, listing
+from ...formats.field import Request
+from ...formats.numbers import MISSING_WORDS, parse_number
+from ...formats.readers import read_table
+from ...formats.table import Table, plain_name
+from ...gp.arrays import Array
+from ...gp.coverage import DesignRange
+from ...gp.settings import InputSettings
+from ..schema import SourceSettings, Study, TableOptions
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..cluster.pool import Pool
-from ..formats.crs import parse_crs
-from ..geometry import Geometry, Window
-from ..gp.arrays import Array
-from ..store.fields import FieldStore
-from .session import Session
+from ...cluster.pool import Pool
+from ...formats.crs import parse_crs
+from ...geometry import Geometry, Window
+from ...gp.arrays import Array
+from ...store.fields import FieldStore
+from ..session import Session
 
 _PAGE_SIDE = 500
 _SERIES_POINTS = 2000

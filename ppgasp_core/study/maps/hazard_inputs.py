@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing, nearest
-from ..formats.readers import blamed_on, read_table
-from ..formats.table import Table, plain_name
-from ..gp.settings import InputSettings
-from ..hazard import distributions, learning
-from ..hazard import settings as kinds
-from ..hazard.distributions import Array, Distribution
-from ..hazard.occurrence import Rate
-from ..hazard.sampling import Part, Sampler, in_drawing_order
+from ...errors import InputError, listing, nearest
+from ...formats.readers import blamed_on, read_table
+from ...formats.table import Table, plain_name
+from ...gp.settings import InputSettings
+from ...hazard import distributions, learning
+from ...hazard import settings as kinds
+from ...hazard.distributions import Array, Distribution
+from ...hazard.occurrence import Rate
+from ...hazard.sampling import Part, Sampler, in_drawing_order
 
 _POWER_LAWS = {"pareto", "truncpareto", "genpareto", "lomax"}
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing, nearest
-from ..formats.areas import covered, is_geojson, positions, read_polygons
-from ..formats.crs import reproject_points
-from ..formats.maps import LON_LAT
-from ..geometry import Geometry, Window, whole
-from ..gp.arrays import Array
-from ..hazard.sampling import BLOCK_SAMPLES
-from ..hazard.settings import PlaceSettings
-from ..hazard.tally import Question, Tally, Weights
+from ...errors import InputError, listing, nearest
+from ...formats.areas import covered, is_geojson, positions, read_polygons
+from ...formats.crs import reproject_points
+from ...formats.maps import LON_LAT
+from ...geometry import Geometry, Window, whole
+from ...gp.arrays import Array
+from ...hazard.sampling import BLOCK_SAMPLES
+from ...hazard.settings import PlaceSettings
+from ...hazard.tally import Question, Tally, Weights
+from ..reading.sources import open_mask
 from .hazard_maps import EventBlock, EventStream, Watcher
-from .sources import open_mask
 
 
 def locate(place: PlaceSettings, geometry: Geometry) -> tuple[int, ...]:

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..gp.arrays import Array, blocks
-from ..gp.intervals import HEIGHT_EDGES, WIDTH_EDGES, CalibratedIntervals
-from ..gp.model import Cells, Model
-from ..gp.solvers.interface import Matrix
-from ..hazard.counting_limits import CELLS_AT_ONCE
-from ..hazard.sampling import BLOCK_SAMPLES, Sampler
-from ..hazard.settings import HazardSettings
-from ..hazard.tally import Question, Tally, Weights, constant_maps
+from ...gp.arrays import Array, blocks
+from ...gp.intervals import HEIGHT_EDGES, WIDTH_EDGES, CalibratedIntervals
+from ...gp.model import Cells, Model
+from ...gp.solvers.interface import Matrix
+from ...hazard.counting_limits import CELLS_AT_ONCE
+from ...hazard.sampling import BLOCK_SAMPLES, Sampler
+from ...hazard.settings import HazardSettings
+from ...hazard.tally import Question, Tally, Weights, constant_maps
 from .hazard_inputs import Events
 
 _NEGLIGIBLE = 1e-15
@@ -172,7 +172,7 @@ def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Eve
 def _tally(
     cells: Cells, events: EventStream, thresholds: Array, question: Question, watch: Watcher | None
 ) -> dict[str, Array]:
-    from ..hazard import counting
+    from ...hazard import counting
 
     transform, dtype, count = cells.model.transform, events.dtype, len(cells.varying)
     tally = Tally(count, transform.threshold(thresholds).astype(dtype), question, transform.floor, transform.inverse)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import InputError, listing, nearest
-from ..formats.datasets import RUN_DIMS
-from ..geometry import Geometry
-from ..gp.arrays import Array
-from ..store.layout import RESERVED_DIMS
-from .design import id_key
+from ...errors import InputError, listing, nearest
+from ...formats.datasets import RUN_DIMS
+from ...geometry import Geometry
+from ...gp.arrays import Array
+from ...store.layout import RESERVED_DIMS
+from ..reading.design import id_key
 
 
 @dataclass(frozen=True)

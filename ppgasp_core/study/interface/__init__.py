@@ -1,0 +1,1 @@
+"""The Python interface: emulators of arrays, and the analyses on them."""

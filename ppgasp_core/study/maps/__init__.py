@@ -1,0 +1,1 @@
+"""From [hazard] and a model to maps, places and pictures."""

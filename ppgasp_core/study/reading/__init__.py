@@ -1,0 +1,1 @@
+"""Finds the runs that a study names, and reads them."""

@@ -1,0 +1,41 @@
+import runpy
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from synthetic import assert_same_results, flow
+
+import ppgasp_core as pp
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    with tarfile.open(HERE / "format-1.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_the_stores_open_whole_and_predict_as_they_did(stored):
+    for store in stored.glob("out/*.zarr"):
+        assert xr.open_zarr(store, consolidated=False).load().attrs["format_version"] == 1
+    runs, then = (xr.open_zarr(f"out/{name}.zarr", consolidated=False) for name in ("runs", "predictions"))
+    np.testing.assert_array_equal(runs["output"], flow(pd.read_csv("train.csv")))
+    now = pp.load("out/model.zarr").predict(pd.read_csv("test.csv"))
+    for name in now.data_vars:
+        np.testing.assert_allclose(now[name], then[name], atol=1e-5)
+
+
+def test_the_stored_study_needs_no_new_ingest_and_gives_its_maps_again(stored):
+    assert "ingest" not in pp.run_study("study.toml", "hazard").built
+    pp.run_study("study.toml", "hazard", workdir="again")
+    assert_same_results(stored / "out", stored / "again", ["hazard"])
+
+
+def test_the_old_program_runs(stored):
+    runpy.run_path(HERE / "program.py")
