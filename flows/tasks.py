@@ -118,7 +118,7 @@ def run_stages(path: str, target: str | None, force: bool, variation: Variation)
     study, parent = variation.applied(allowed_study(path, caller.workdir if caller else None))
     stages = plan(study, target)
     # The session owns the cluster. A cancellation arrives as an exception here, and so closes it.
-    with open_session(study, PrefectProgress(caller.progress if caller else None), force, parent) as session:
+    with open_session(study, stages, PrefectProgress(caller.progress if caller else None), force, parent) as session:
         token = _SESSION.set(session)
         try:
             for stage in stages:

@@ -11,7 +11,7 @@ Window = tuple[slice, ...]
 
 _EAST_NAMES = {"x", "lon", "longitude", "easting", "east", "xc", "projection_x_coordinate"}
 _NORTH_NAMES = {"y", "lat", "latitude", "northing", "north", "yc", "projection_y_coordinate"}
-_TILE_VALUES = 1 << 23
+TILE_VALUES = 1 << 23
 _SMALL_TILE = 4096
 _TILES_WANTED = 8
 
@@ -139,11 +139,11 @@ class Tiling:
         return cls(shape, tuple(tile))
 
     @classmethod
-    def for_runs(cls, shape: tuple[int, ...], runs: int, cells: int | None = None) -> "Tiling":
+    def for_runs(cls, shape: tuple[int, ...], runs: int, values: int = TILE_VALUES) -> "Tiling":
         """Tiles whose runs fit easily in a worker. They change only when the number of runs doubles."""
-        fitting = _TILE_VALUES >> max(5, (runs - 1).bit_length())
+        fitting = values >> max(5, (runs - 1).bit_length())
         shared_out = max(_SMALL_TILE, ceil(prod(shape) / _TILES_WANTED))
-        return cls.with_cells(shape, cells or max(1, min(fitting, shared_out)))
+        return cls.with_cells(shape, max(1, min(fitting, shared_out)))
 
     @property
     def counts(self) -> tuple[int, ...]:

@@ -48,7 +48,7 @@ class ClusterSettings(Settings):
     job_options: dict[str, Any] = {}
     """Further arguments of dask-jobqueue, such as `job_script_prologue`."""
     tile_cells: Count | None = None
-    """Cells in a tile, when the runs are next ingested. The default suits 2 GB workers."""
+    """Cells in a tile, when the runs are next ingested. The default follows from `memory`."""
     spread_estimation: bool | None = None
     """Spread the likelihood's batches over the workers. By default only when that outweighs the round trips."""
 

@@ -12,6 +12,7 @@ from ..errors import InputError, nearest
 from ..store.workdir import Record
 from .fingerprints import digest
 from .manifest import package_versions
+from .resources import refuse_oversize
 from .schema import Study
 from .session import Session
 
@@ -138,6 +139,10 @@ def _from_parent(session: Session, stage: str, fingerprint: str) -> Record | Non
 def _build(session: Session, stage: str, fingerprint: str, parts: dict[str, Any]) -> Record:
     workdir = session.workdir
     workdir.check_ours(list(STAGES[stage].outputs))
+    if stage != "ingest" and not session.built:
+        # Ingest checks the whole plan itself, once it has seen the first run.
+        runs = session.store("runs.zarr")
+        refuse_oversize(session, runs.tiling, len(runs.run_ids), runs.array("output").dtype)
     if session.force:
         workdir.discard_drafts(stage)
     files.write_json((session.parent or workdir).private("files.json"), session.digests.known, indent=None)

@@ -6,9 +6,10 @@ from .. import files
 from ..errors import listing, size_text
 from ..gp.structure import Structure
 from .maps.hazard_inputs import build_events, check_names
+from .pipeline import plan
 from .reading.ensemble import Ensemble
 from .reading.sources import open_mask
-from .resources import refuse_oversize
+from .resources import refuse_oversize, tiling_for
 from .schema import SourceSettings
 from .session import Session
 
@@ -35,7 +36,8 @@ def check_study(session: Session) -> list[str]:
     geometry = first.geometry
     if not runs.acceptable:
         raise runs.error()
-    need = refuse_oversize(session, geometry, len(runs.good), first.dtype)
+    session.planned, tiling = plan(study), tiling_for(study.cluster, geometry, len(runs.good))
+    need = refuse_oversize(session, tiling, len(runs.good), first.dtype)
     Structure(runs.x, session.inputs, study.model, study.seed).check([run.id for run in runs.good])
     if study.runs.mask:
         with open_mask(study.runs.mask, geometry, study.runs.resample is not None):
@@ -43,7 +45,7 @@ def check_study(session: Session) -> list[str]:
     lines = [
         f"runs        {len(runs.good)}" + (f" ({len(runs.bad)} skipped: {listing(runs.bad)})" if runs.bad else ""),
         f"inputs      {', '.join(session.inputs)}",
-        f"cells       {geometry.cells:,} {geometry.describe()}, in {len(need.tiling)} tiles",
+        f"cells       {geometry.cells:,} {geometry.describe()}, in {len(tiling)} tiles",
     ]
     if study.heldout:
         heldout = _ensemble(session, "validation", study.heldout)

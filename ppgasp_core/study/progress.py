@@ -14,7 +14,7 @@ class Progress:
         pass
 
     def warn(self, text: str) -> None:
-        warnings.warn(text, StudyWarning, stacklevel=2)
+        warnings.warn(text, StudyWarning, stacklevel=3)
 
     @contextmanager
     def bar(self, label: str, total: int | None) -> Iterator[Callable[[], None]]:

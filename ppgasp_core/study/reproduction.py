@@ -28,10 +28,10 @@ def reproduce_study(path: str, workdir: str, data: str | None, progress: Progres
     study = parse(Study, content | {"workdir": workdir, "cluster": cluster}, path)
     if not files.exists(study.runs.design):
         raise InputError(f"{study.runs.design} is not there. Say where its folder is now with --data.")
-    with open_session(study, progress, force=True) as session:
-        for stage in plan(study):
-            if stage in original["stages"]:
-                ensure(session, stage)
+    stages = [stage for stage in plan(study) if stage in original["stages"]]
+    with open_session(study, stages, progress, force=True) as session:
+        for stage in stages:
+            ensure(session, stage)
     return compare_manifests(original, files.read_json(files.join(workdir, NAME)))
 
 

@@ -1,13 +1,15 @@
 """Predicts a study's memory and disk, and refuses one that cannot fit."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from .. import files
+from ..cluster.settings import ClusterSettings
 from ..errors import InputError, size_text
-from ..geometry import Geometry, Tiling
+from ..geometry import TILE_VALUES, Geometry, Tiling
 from ..gp.estimation import largest_batch
 from ..gp.training import sample_size
 from ..hazard.counting_limits import BINS, CELLS_AT_ONCE
@@ -27,17 +29,33 @@ class Needs:
     memory: dict[str, float]
     """The peak of a worker in each stage."""
     disk: dict[str, float]
-    """Each result before compression."""
-    tiling: Tiling
+    """Each stage's results before compression."""
+
+    def of(self, stages: list[str]) -> "Needs":
+        memory, disk = (
+            {stage: size for stage, size in sizes.items() if stage in stages} for sizes in (self.memory, self.disk)
+        )
+        return Needs(memory, disk)
 
     @property
     def peak(self) -> float:
         return max(self.memory.values())
 
 
-def needs(session: Session, geometry: Geometry, runs: int, dtype: Any) -> Needs:
-    study, size, cells = session.study, np.dtype(dtype).itemsize, geometry.cells
-    tiling = Tiling.for_runs(geometry.shape, runs, study.cluster.tile_cells)
+def working_values(cluster: ClusterSettings) -> int:
+    """How many values a worker takes on at once: fewer where its memory is short."""
+    room = min(TILE_VALUES, max(TILE_VALUES >> 4, (cluster.worker_memory - _IDLE_WORKER - _COMPILER) / 64))
+    return 1 << int(np.log2(room))
+
+
+def tiling_for(cluster: ClusterSettings, geometry: Geometry, runs: int) -> Tiling:
+    if cluster.tile_cells:
+        return Tiling.with_cells(geometry.shape, cluster.tile_cells)
+    return Tiling.for_runs(geometry.shape, runs, working_values(cluster))
+
+
+def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
+    study, size, cells = session.study, np.dtype(dtype).itemsize, prod(tiling.shape)
     tile, inputs = runs * tiling.tile_cells, len(session.inputs)
     solver = study.model.solver_for(runs)
     width = {"dense": runs, "vecchia": study.model.neighbours, "compact": runs / 10}.get(solver, study.model.knots)
@@ -48,7 +66,7 @@ def needs(session: Session, geometry: Geometry, runs: int, dtype: Any) -> Needs:
     pairs = runs * largest_batch(study.model, runs)
     resident = _IDLE_WORKER + factor + tile * (size + 8 * 2.5)
     memory = {
-        "ingest": _IDLE_WORKER + 3 * size * min(runs * cells, 1 << 23),
+        "ingest": _IDLE_WORKER + 3 * size * min(runs * cells, working_values(study.cluster)),
         "fit": _IDLE_WORKER
         + max(
             2 * size * tile,
@@ -56,25 +74,26 @@ def needs(session: Session, geometry: Geometry, runs: int, dtype: Any) -> Needs:
         ),
         "validate": resident + 8 * tile + 8 * 14 * min(tile, 1 << 19),
     }
-    disk = {"runs.zarr": float(size * runs * cells), "validation.zarr": 8.0 * size * cells}
+    disk = {"ingest": float(size * runs * cells), "validate": 8.0 * size * cells}
     if (heldout := study.heldout) is not None:
-        disk["heldout.zarr"] = size * len(session.design(heldout).ids) * cells
+        disk["heldout"] = size * len(session.design(heldout).ids) * cells
     if study.predict:
         samples = len(read_design(study.predict.design, study.predict, list(session.inputs)).ids)
-        disk["predictions.zarr"] = size * samples * cells * len(study.predict.variables)
+        disk["predict"] = size * samples * cells * len(study.predict.variables)
         memory["predict"] = resident + 8 * 10 * max(CHUNK_VALUES, min(samples * tiling.tile_cells, 1 << 20))
     if hazard := study.hazard:
         periods, kinds = len(hazard.years), 4 if hazard.uncertainty else 2
         maps = len(hazard.thresholds) * (1 + kinds * (1 + periods)) + 2 * periods * len(hazard.levels)
-        disk["hazard.zarr and maps"] = 2 * 4.0 * maps * cells
-        disk["hazard scratch"] = 4.0 * hazard.samples * width * (1 + hazard.uncertainty)
+        disk["hazard"] = 2 * 4.0 * maps * cells
+        disk["hazard"] += 4.0 * hazard.samples * width * (1 + hazard.uncertainty)
         tally = min(CELLS_AT_ONCE, tiling.tile_cells) * 8 * BINS * bool(hazard.levels)
         memory["hazard"] = resident + _COMPILER + tally + 4 * maps * tiling.tile_cells + 8 * 4 * BLOCK_SAMPLES * width
-    return Needs(memory, disk, tiling)
+    return Needs(memory, disk)
 
 
-def refuse_oversize(session: Session, geometry: Geometry, runs: int, dtype: Any) -> Needs:
-    need, limit = needs(session, geometry, runs, dtype), session.study.cluster.worker_memory
+def refuse_oversize(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
+    """Only the stages that the session is to run count."""
+    need, limit = needs(session, tiling, runs, dtype).of(session.planned), session.study.cluster.worker_memory
     if need.peak > limit:
         stage = max(need.memory, key=lambda name: need.memory[name])
         raise InputError(

@@ -56,10 +56,11 @@ class StudyResult:
 
 @contextmanager
 def open_session(
-    study: Study, progress: Progress, force: bool = False, parent: Workdir | None = None
+    study: Study, stages: list[str], progress: Progress, force: bool = False, parent: Workdir | None = None
 ) -> Iterator[Session]:
     """A variation takes its parent's lock, so that no two runs of a study overlap."""
     session = Session(study, progress, force, parent)
+    session.planned = stages
     home = parent or session.workdir
     with _disk_faults(study.workdir), ExitStack() as stack:
         try:
@@ -109,7 +110,7 @@ def _disk_faults(workdir: str) -> Iterator[None]:
 
 def run_stages(study: Study, progress: Progress, stage: str | None = None, force: bool = False) -> StudyResult:
     stages = plan(study, stage)
-    with open_session(study, progress, force) as session:
+    with open_session(study, stages, progress, force) as session:
         for name in stages:
             ensure(session, name)
     return StudyResult.of(session)

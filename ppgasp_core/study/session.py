@@ -29,6 +29,7 @@ class Session:
         self.parent = parent
         """For a variation: the study's own workdir, whose results it reuses."""
         self.records: dict[str, Record] = {}
+        self.planned: list[str] = []
         self.built: list[str] = []
         self.memo: dict[Any, Any] = {}
         self._cluster = ExitStack()

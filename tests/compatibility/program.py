@@ -1,11 +1,11 @@
 """A user's program, written against version 0.1.0. It runs in the unpacked study's folder."""
 
 import pandas as pd
+import ppgasp_flows
 import xarray as xr
+from ppgasp_flows.cli import main
 
 import ppgasp_core as pp
-import ppgasp_flows
-from ppgasp_flows.cli import main
 
 x, new = pd.read_csv("train.csv"), pd.read_csv("test.csv")
 y = xr.open_zarr("out/runs.zarr", consolidated=False)["output"].load()

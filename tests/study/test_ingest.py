@@ -5,7 +5,9 @@ import re
 import netCDF4
 import numpy as np
 import pytest
+import rasterio
 import synthetic
+import zarr
 from synthetic import HAZARD, X, Y, esri_text, stack, titan_text
 
 from ppgasp_core import InputError, StudyWarning
@@ -188,3 +190,32 @@ def test_held_out_runs_on_another_grid_are_refused(project):
     synthetic.stack(project.test).assign_coords(x=X + 300).to_netcdf(project.folder / "test.nc")
     with pytest.raises(InputError, match=r"\[validation\] cannot be read"):
         project.write_full().run("validate")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["h.nc", "h.zarr", "h.tif"])
+def test_a_run_larger_than_the_workers_memory(project, name):
+    side, path = 10_500, project.folder / name
+    corner = np.arange(6, dtype="float32").reshape(2, 3)
+    if name == "h.tif":
+        with rasterio.open(path, "w", "GTiff", side, side, 1, dtype="float32", tiled=True, sparse_ok=True) as file:
+            file.write(corner, 1, window=((side - 2, side), (side - 3, side)))
+    elif name == "h.zarr":
+        zarr.create_array(str(path), shape=(side, side), chunks=(500, 500), dtype="float32")[-2:, -3:] = corner
+    else:
+        with netCDF4.Dataset(path, "w") as file:
+            dims = [file.createDimension(dim, side) for dim in "yx"]
+            file.createVariable("h", "f4", dims, chunksizes=(500, 500), fill_value=0)[-2:, -3:] = corner
+    assert side * side * 4 > 400e6
+    project.write(runs={"files": name, "limit": 1}, cluster={"kind": "local", "workers": 1, "memory": "400MB"}).run(
+        "ingest"
+    )
+    stored = zarr.open_array(str(project.out / "runs.zarr/output"), mode="r")
+    np.testing.assert_array_equal(stored[0, -3:, -3:], [[0, 0, 0], *corner])
+
+
+def test_a_later_stage_that_cannot_fit_is_refused_too(project, monkeypatch):
+    project.run("fit")
+    monkeypatch.setattr("ppgasp_core.files.free_space", lambda _: 1e9)
+    with pytest.raises(InputError, match="hazard 19.2 GB.* 1 GB free"):
+        project.write(hazard=HAZARD | {"samples": 100_000_000}).run("hazard")

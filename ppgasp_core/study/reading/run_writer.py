@@ -16,7 +16,6 @@ from ...store.fields import FieldStore
 from ...store.strict import DamagedStore
 from .sources import Run, Source, open_mask
 
-BAND_VALUES = 1 << 23
 _HASH_MODULUS = 2**61 - 1
 
 
@@ -88,10 +87,10 @@ class Part:
     bands: list[range]
 
 
-def tile_bands(tiling: Tiling, rows: int) -> list[range]:
+def tile_bands(tiling: Tiling, rows: int, values: int) -> list[range]:
     """Runs of neighbouring tiles that form one box, so that files are read in large windows."""
     split = [count for count in tiling.counts if count > 1]
-    along, size = split[-1] if split else 1, max(1, BAND_VALUES // (rows * tiling.tile_cells))
+    along, size = split[-1] if split else 1, max(1, values // (rows * tiling.tile_cells))
     return [
         range(start + at, start + min(at + size, along))
         for start in range(0, len(tiling), along)
@@ -111,10 +110,10 @@ def _split(tiling: Tiling, band: range, values: Any) -> Any:
         yield tile, values[..., cells.start - start : cells.stop - start]
 
 
-def write_mask(job: Job) -> None:
+def write_mask(job: Job, bands: list[range]) -> None:
     tiling, settings = job.store.tiling, job.source.settings
     with open_mask(str(settings.mask), job.geometry, settings.resample is not None) as mask:
-        for band in tile_bands(tiling, 1):
+        for band in bands:
             for tile, values in _split(tiling, band, mask.read(_band_window(tiling, band)).ravel()):
                 job.store.write("mask", tile, values)
 

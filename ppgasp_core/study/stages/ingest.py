@@ -1,5 +1,6 @@
 """Reads the runs into runs.zarr, and the held-out ones into heldout.zarr. Unchanged runs are not read again."""
 
+import hashlib
 from dataclasses import asdict
 from typing import Any
 
@@ -15,10 +16,12 @@ from ...store.workdir import Draft
 from ..fingerprints import digest
 from ..reading.design import run_paths, run_table
 from ..reading.ensemble import Ensemble, merged_extremes, reading_settings
-from ..reading.run_writer import BAND_VALUES, Block, Job, Part, RunFacts, tile_bands, write_mask, write_runs
-from ..resources import refuse_oversize
+from ..reading.run_writer import Block, Job, Part, RunFacts, tile_bands, write_mask, write_runs
+from ..resources import refuse_oversize, tiling_for, working_values
 from ..schema import SourceSettings
 from ..session import Session
+
+_MOST_OPEN_FILES = 64
 
 
 def _source_ingredients(session: Session, settings: SourceSettings) -> dict[str, Any]:
@@ -52,7 +55,11 @@ def heldout_build(session: Session, draft: Draft) -> dict[str, Any]:
 
 
 def _geometry_digest(geometry: Geometry) -> str:
-    coords = {name: digest(geometry.coords[name].values.astype(str)) for name in sorted(geometry.coords)}
+    def content(values: Any) -> str:
+        numeric = values.dtype.kind in "iuf"
+        return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest() if numeric else digest(values.astype(str))
+
+    coords = {name: content(geometry.coords[name].values) for name in sorted(geometry.coords)}
     return digest([geometry.dims, geometry.shape, coords, geometry.crs, geometry.units])[:16]
 
 
@@ -61,6 +68,7 @@ class _Ingest:
         self, session: Session, draft: Draft, stage: str, name: str, table: str, settings: SourceSettings
     ) -> None:
         self.session, self.draft, self.name, self.training = session, draft, name, stage == "ingest"
+        self.at_once = working_values(session.study.cluster)
         self.ensemble = Ensemble.find(table, settings, session.design(settings), session.digests)
         home = session.workdir if session.workdir.record(stage) or not session.parent else session.parent
         record = None if session.force else home.record(stage)
@@ -104,13 +112,11 @@ class _Ingest:
         session, ensemble, geometry = self.session, self.ensemble, first.geometry
         runs, settings, path = ensemble.good, ensemble.source.settings, self.draft.out(self.name)
         if self.training:
-            refuse_oversize(session, geometry, len(runs), first.dtype)
-            tiling = Tiling.for_runs(geometry.shape, len(runs), session.study.cluster.tile_cells)
+            tiling = tiling_for(session.study.cluster, geometry, len(runs))
+            refuse_oversize(session, tiling, len(runs), first.dtype)
         else:
             tiling = session.store("runs.zarr").tiling
-        rows = rows_per_chunk(tiling)
-        if settings.files and (len(tile_bands(tiling, rows)) > 1 or not first.windowed):
-            rows = max(1, min(rows, 4 * BAND_VALUES // geometry.cells)) if not first.windowed else min(rows, 64)
+        rows = self._rows(tiling, first)
         attempt = digest([[run.key for run in runs], tiling.tile, rows])[:12]
 
         def create() -> None:
@@ -122,7 +128,8 @@ class _Ingest:
         usable = self.previous if self.before.get("geometry") == _geometry_digest(geometry) else None
         job = session.pool.submit(Job, ensemble.source, geometry, first.quantity, FieldStore(path), usable)
         if settings.mask:
-            self.draft.once("mask", lambda: session.pool.gather([session.pool.submit(write_mask, job)]))
+            bands = tile_bands(tiling, 1, self.at_once)
+            self.draft.once("mask", lambda: session.pool.gather([session.pool.submit(write_mask, job, bands)]))
         stored = (
             {entry["key"]: (row, entry) for row, entry in enumerate(self.before["stored"].values())} if usable else {}
         )
@@ -141,6 +148,15 @@ class _Ingest:
                 facts[run].merge(RunFacts.from_json(entry))
         return facts, read
 
+    def _rows(self, tiling: Tiling, first: Field) -> int:
+        """Runs in a chunk. A worker has all their files open together, or in memory if they are read whole."""
+        rows = rows_per_chunk(tiling)
+        if self.ensemble.source.settings.stack:
+            return rows
+        if not first.windowed:
+            return max(1, min(rows, 4 * self.at_once // first.geometry.cells))
+        return rows if len(tile_bands(tiling, rows, self.at_once)) == 1 else min(rows, _MOST_OPEN_FILES)
+
     def _parts(
         self, first: Field, store: FieldStore, previous: FieldStore | None, old_rows: list[int | None]
     ) -> list[Part]:
@@ -151,7 +167,7 @@ class _Ingest:
         for rows in blocks(len(runs), output.chunks[0]):
             unchanged = alike and old_rows[rows] == list(range(rows.start, rows.stop))
             all_blocks.append(Block(rows.start, runs[rows], old_rows[rows], unchanged))
-        bands = tile_bands(store.tiling, min(output.chunks[0], len(runs)))
+        bands = tile_bands(store.tiling, min(output.chunks[0], len(runs)), self.at_once)
         if first.windowed:
             return [Part([block], [band]) for block in all_blocks for band in bands]
         # A file that has to be read whole is read once.

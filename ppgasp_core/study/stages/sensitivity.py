@@ -13,6 +13,7 @@ from ...gp.arrays import Array
 from ...gp.model import Model
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.layout import STORES
+from ...store.signature import signature
 from ...store.workdir import Draft
 from ..interface.inference import overall_dataset
 from ..model_store import load_model
@@ -53,6 +54,7 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     return {
         "headline": "total indices: " + ", ".join(f"{name} {entry['total']:.2f}" for name, entry in indices.items()),
         "result": result,
+        "signatures": {"indices": signature(np.array([list(entry.values())[:2] for entry in indices.values()]), 0)},
     }
 
 
