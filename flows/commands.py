@@ -75,7 +75,7 @@ def status(options: Namespace, progress: Progress) -> int:
 
     study = load_study(options.study, options.workdir)
     states = verified_states(Session(study, progress), options.verify)
-    lines = [f"{name:<12}{state.word:<9}{state.detail}" for name, state in states.items()]
+    lines = [f"{name:<12}{state.word:<10}{state.detail}" for name, state in states.items()]
     _show("\n".join([f"Results in {study.workdir}", *lines, *(f"variation   {path}" for path in variations(study))]))
     return 2 if any(state.word == "damaged" for state in states.values()) else 0
 

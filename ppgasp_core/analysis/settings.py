@@ -40,6 +40,8 @@ class CalibrationOptions(Settings):
 class CalibrateSettings(CalibrationOptions):
     measurements: str
     """A table of `value`, optionally `sd`, and the place: `x` and `y`, `lon` and `lat`, or the dimensions' labels."""
+    decimal: Literal[".", ","] | None = None
+    """The table's decimal mark, where it cannot be told from the numbers."""
 
 
 class CompareSettings(Settings):

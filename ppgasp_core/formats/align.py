@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..geometry import Geometry, coordinate_tolerance
 from .crs import parse_crs, same_crs
 from .field import Field
@@ -17,7 +17,7 @@ class Mismatch(InputError):
 
 def align(field: Field, target: Geometry, resample: str | None = None) -> Field:
     own = field.geometry
-    if own.units and target.units and _unit_name(own.units) != _unit_name(target.units):
+    if own.units and target.units and unit_name(own.units) != unit_name(target.units):
         raise Mismatch(f"its units are {own.units!r}, but the runs have {target.units!r}. Convert it")
     field = _in_order(field, target)
     difference = _difference(field, target)
@@ -33,7 +33,7 @@ def align(field: Field, target: Geometry, resample: str | None = None) -> Field:
     raise Mismatch(f"{difference}. Write it on the same cells{cure}")
 
 
-def _unit_name(units: str) -> str:
+def unit_name(units: str) -> str:
     name = units.strip()
     return "m" if name.lower() in ("meter", "meters", "metre", "metres") else name
 
@@ -77,6 +77,8 @@ def _difference(field: Field, target: Geometry) -> str | None:
         if name in own.coords and set(own.coords[name].dims) == set(wanted.dims):
             found = own.coords[name].isel(flips, missing_dims="ignore").transpose(*wanted.dims)
             if not _same(wanted.values, found.values):
+                if wanted.dtype.kind not in "iuf":
+                    return f"its {name} labels are {listing(found.values, 5)}, but the runs have {listing(wanted.values, 5)}"
                 return f"its {name} coordinates differ: {cells}{_half_cell_hint(own, target, name)}"
     return None
 
@@ -117,6 +119,10 @@ def _resampled(field: Field, target: Geometry, method: str) -> Field:
         dst_nodata=np.nan,
         resampling=Resampling[method],
     )
+    if np.isnan(values).all():
+        raise Mismatch(
+            f"none of it lies on the runs' grid: its cells are {field.geometry.describe()}. Check its coordinates"
+        )
     return Field.of(
         values,
         target,

@@ -15,13 +15,12 @@ import xarray as xr
 from ..errors import InputError, import_extra
 from ..geometry import Geometry, Window
 from .datasets import choose_name
-from .field import Field, Request, check_size, float_type
+from .field import Field, Request, check_size, float_type, label_names, with_labels
 from .table import Table
 from .table_field import table_field
 
 MOST_VALUES_IN_MEMORY = 1_000_000_000
 _TOO_LARGE = "Check the file; save larger arrays as .npy, NetCDF or Zarr, which are read in parts"
-_COORDINATE_NAMES = ("x", "y", "run")
 
 
 def _npy_header(stream: Any) -> tuple[tuple[int, ...], Any]:
@@ -58,16 +57,10 @@ def open_npz(path: str, request: Request) -> Iterator[Field]:
                 check_size(_npy_header(stream)[0], MOST_VALUES_IN_MEMORY, _TOO_LARGE)
             return archive[name]
 
-        labels = {name: load(name) for name in _COORDINATE_NAMES if name in archive and name != request.variable}
-        labels = {name: values for name, values in labels.items() if values.ndim == 1 and len(archive.files) > 1}
+        labels = {name: load(name) for name in label_names(archive.files, request) if len(archive.files) > 1}
+        labels = {name: values for name, values in labels.items() if values.ndim == 1}
         values = load(choose_name([name for name in archive.files if name not in labels], request.variable))
-    dims = ("run",) * request.stacked + Geometry.unnamed(values.shape[request.stacked :]).dims
-    sizes = dict(zip(dims, values.shape, strict=False))
-    coords = {name: xr.Variable(name, each) for name, each in labels.items() if name in sizes}
-    for name, coord in coords.items():
-        if coord.size != sizes[name]:
-            raise InputError(f"its array {name} has {coord.size} values, not {sizes[name]}. Save it as {dims}")
-    yield Field.of(values, Geometry(dims, values.shape, coords) if coords else None)
+    yield with_labels(Field.of(values), labels, request)
 
 
 def read_r(path: str, variable: str | None) -> Any:

@@ -15,7 +15,18 @@ from .. import files
 from ..errors import InputError, listing, nearest
 from ..geometry import Geometry, Window
 from .crs import crs_name
-from .field import MOST_CELLS, ZERO_NODATA_NOTE, Field, Request, blank, check_size, float_type
+from .field import (
+    MOST_CELLS,
+    ZERO_NODATA_NOTE,
+    Field,
+    Request,
+    blank,
+    check_size,
+    float_type,
+    is_id_name,
+    label_names,
+    with_labels,
+)
 
 RUN_DIMS = ("run", "runs", "member", "realization", "realisation", "ensemble", "sample", "simulation")
 _POSITIONS = {"x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing", "time"}
@@ -71,18 +82,21 @@ def open_zarr(path: str, request: Request) -> Iterator[Field]:
 
     _refuse_pickles(path)
     node = zarr.open(path, mode="r")
+    labels: dict[str, Any] = {}
     if isinstance(node, zarr.Group):
         arrays = dict(node.arrays())
         if arrays and all(_zarr_dims(array) is not None or not array.shape for array in arrays.values()):
             with xr.open_dataset(path, engine="zarr", consolidated=False, **_RAW) as raw:
                 yield _field(raw, request)
             return
-        node = arrays[choose_name(list(arrays), request.variable)]
+        labels = {name: arrays[name][:] for name in label_names(arrays, request) if arrays[name].ndim == 1}
+        node = arrays[choose_name([name for name in arrays if name not in labels], request.variable)]
     dims, array = _zarr_dims(node), node
     geometry = Geometry(dims, node.shape) if dims else Geometry.unnamed(node.shape)
     fill: Any = node.attrs.get("_FillValue")
     nodata = fill if isinstance(fill, int | float) else None
-    yield Field(geometry, float_type(node.dtype), lambda window: blank(array[window], nodata), named=bool(dims))
+    field = Field(geometry, float_type(node.dtype), lambda window: blank(array[window], nodata), named=bool(dims))
+    yield with_labels(field, labels, request)
 
 
 def _zarr_dims(array: Any) -> tuple[str, ...] | None:
@@ -130,8 +144,18 @@ def _field(raw: xr.Dataset, request: Request) -> Field:
         return np.asarray(array.variable[window].values)
 
     notes = (ZERO_NODATA_NOTE,) * (array.name in zero_filled)
-    geometry = geometry if named else replace(Geometry.unnamed(array.shape), crs=geometry.crs, units=geometry.units)
-    return Field(geometry, float_type(array.dtype), read, named=named, notes=notes)
+    # With no variable named, another file's only variable might be something else.
+    quantity = None if request.variable or request.stacked else f"variable:{array.name}"
+    field = Field(geometry, float_type(array.dtype), read, named=named, quantity=quantity, notes=notes)
+    if named:
+        return field
+    unnamed = replace(Geometry.unnamed(array.shape), crs=geometry.crs, units=geometry.units)
+    labels = {
+        name: dataset[name].values
+        for name in label_names(map(str, dataset.variables), request)
+        if dataset[name].ndim == 1
+    }
+    return with_labels(replace(field, geometry=unnamed), labels, request)
 
 
 def _drop_zero_fill(attrs: dict[Any, Any]) -> bool:
@@ -143,7 +167,7 @@ def _drop_zero_fill(attrs: dict[Any, Any]) -> bool:
 
 def _is_label(array: xr.DataArray, request: Request) -> bool:
     name = str(array.name).lower()
-    labels = name in _POSITIONS or name.endswith(("_x", "_y")) or name == request.id_column.lower()
+    labels = name in _POSITIONS or name.endswith(("_x", "_y")) or name == request.id_column.lower() or is_id_name(name)
     return labels and array.ndim == 1 and array.name != request.variable
 
 

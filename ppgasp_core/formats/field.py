@@ -1,11 +1,13 @@
 """The one thing that every reader gives: a lazily read array that knows where its cells are."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..errors import InputError
 from ..geometry import Geometry, Window, whole, window_shape
@@ -41,7 +43,7 @@ class Field:
     named: bool = True
     """The names of the dimensions come from the file."""
     quantity: str | None = None
-    """What the file says it holds, where one file name may stand for several things."""
+    """What the file says it holds, as "kind of name:name". Only names of one kind can be compared."""
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -103,6 +105,37 @@ class Field:
 
     def mapped(self, change: Callable[[Any], Any]) -> "Field":
         return replace(self, read=lambda window: change(self.read(window)))
+
+
+def is_id_name(name: str) -> bool:
+    return bool(re.fullmatch(r"id|(run|case|sim|simulation|member)[ _-]?(id|no|number)?", name.lower()))
+
+
+def label_names(names: Iterable[str], request: Request) -> list[str]:
+    """Of the arrays in a file without named dimensions, those that would be coordinates."""
+    return [
+        name
+        for name in names
+        if name != request.variable and (name in ("x", "y", request.id_column) or is_id_name(name))
+    ]
+
+
+def with_labels(field: Field, labels: dict[str, Any], request: Request) -> Field:
+    """Gives an array without named dimensions the run ids, x and y that lie beside it."""
+    shape, ids = field.geometry.shape, [name for name in labels if name not in ("x", "y")]
+    if not (set(labels) - set(ids) or (ids and request.stacked)):
+        return field
+    dims = list(Geometry.unnamed(shape[request.stacked :]).dims)
+    if request.stacked:
+        last = bool(ids) and shape[0] != len(labels[ids[0]]) == shape[-1]
+        dims.insert(len(dims) if last else 0, "run")
+    coords = {name: xr.Variable(name, labels[name]) for name in ("x", "y") if name in labels and name in dims}
+    coords |= {name: xr.Variable("output", labels[name]) for name in ("x", "y") if name in labels and "output" in dims}
+    coords |= {name: xr.Variable("run", labels[name]) for name in ids if request.stacked}
+    for name, coord in coords.items():
+        if coord.size != (size := shape[dims.index(str(coord.dims[0]))]):
+            raise InputError(f"its array {name} has {coord.size} values, not {size}. Save the output as {tuple(dims)}")
+    return replace(field, geometry=replace(field.geometry, dims=tuple(dims), coords=coords), named=True)
 
 
 def float_type(dtype: Any) -> Any:

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -69,4 +68,4 @@ def _one_band(field: Field, descriptions: tuple[str | None, ...], variable: str 
     names = [name or str(number) for number, name in enumerate(descriptions, 1)]
     if variable not in names:
         raise InputError(f"it has no band {variable!r}. {nearest(variable, names)}")
-    return replace(field.select("band", names.index(variable)), quantity=variable)
+    return field.select("band", names.index(variable))

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -9,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import files
-from ..errors import InputError
+from ..errors import InputError, StudyWarning
 from ..geometry import Window
 from .arrays import open_npy, open_npz, open_r, r_table
 from .datasets import open_netcdf, open_zarr
@@ -143,4 +144,6 @@ def read_table(path: str, request: Request | None = None) -> Table:
         table = _table(local, request or Request())
     if not table.rows or not table.names:
         raise InputError(f"{path}: it holds no rows. A table needs a row of names and then a row for each run.")
+    for note in table.notes:
+        warnings.warn(note if path in note else f"{path}: {note}", StudyWarning, stacklevel=1)
     return replace(table, path=path)

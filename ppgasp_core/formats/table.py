@@ -1,7 +1,7 @@
 """A table of text cells, whose columns become numbers on request."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ class Table:
     decimal: str = "."
     has_header: bool = True
     notes: tuple[str, ...] = ()
+    row_numbers: list[str] | None = None
+    """A dropped count of the rows. It still identifies them to a table that has the same numbers."""
+    delimiter: str = ","
 
     @classmethod
     def from_frame(cls, path: str, frame: Any) -> "Table":
@@ -42,7 +45,7 @@ class Table:
         names, rows = (
             (self.names[1:], [row[1:] for row in self.rows]) if drop else (["run", *self.names[1:]], self.rows)
         )
-        return Table(self.path, names, rows, self.lines, self.decimal, self.has_header, self.notes)
+        return replace(self, names=names, rows=rows, row_numbers=first if counts else None)
 
     def find(self, name: str) -> int | None:
         found = [index for index, own in enumerate(self.names) if own == name]

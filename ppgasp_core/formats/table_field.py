@@ -7,13 +7,16 @@ import xarray as xr
 
 from ..errors import InputError
 from ..geometry import Geometry
-from .field import Field, Request
+from .field import Field, Request, is_id_name
 from .numbers import parse_number
 from .table import Table
 
+ROW_NUMBER = "row number"
+
 
 def table_field(table: Table, request: Request) -> Field:
-    ids = table.find(request.id_column) if request.stacked else None
+    id_names = [request.id_column, *(name for name in table.names if is_id_name(name) and name not in request.columns)]
+    ids = next((at for at in map(table.find, id_names) if at is not None), None) if request.stacked else None
     chosen = request.columns or ((request.variable,) if request.variable and not request.stacked else ())
     left_out = {ids, *map(table.find, request.not_columns)}
     columns = list(map(table.index, chosen)) or [at for at in range(len(table.names)) if at not in left_out]
@@ -24,6 +27,8 @@ def table_field(table: Table, request: Request) -> Field:
     coords = {"output": xr.Variable("output", _labels(names, table.decimal))} if table.has_header else {}
     if ids is not None:
         coords["run"] = xr.Variable("run", np.array([row[ids] for row in table.rows]))
+    elif table.row_numbers and request.stacked:
+        coords[ROW_NUMBER] = xr.Variable("run", np.array(table.row_numbers))
     field = Field.of(
         values,
         Geometry(("run" if request.stacked else "row", "output"), values.shape, coords),

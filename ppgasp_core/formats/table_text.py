@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def text_table(path: str, request: Request) -> Table:
         f"{path} is not UTF-8, so its column names were read as Windows-1252: {listing(unsure)}. "
         "If they look wrong, set `encoding`."
     )
-    return Table(path, table.names, table.rows, table.lines, table.decimal, table.has_header, (note,))
+    return replace(table, notes=(*table.notes, note))
 
 
 def excel_table(path: str, request: Request) -> Table:
@@ -108,8 +109,12 @@ def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, line
     while len(names) > 1 and not names[-1]:
         names = names[:-1]
     data = [(line, cells) for line, cells in data if cells != header]
-    if len(data) > 1 and header and _is_units_row(data[0][1]):
-        data = data[1:]
+    notes: tuple[str, ...] = ()
+    if len(data) > 1 and header and _is_units_row(data[0][1], data[len(data) // 2][1]):
+        notes, data = (
+            (f"Line {data[0][0]} of a table ({listing(data[0][1], 4)}) was taken for units, not data.",),
+            data[1:],
+        )
     for line, cells in data:
         if len(cells) < len(names) or any(cells[len(names) :]):
             raise InputError(
@@ -119,13 +124,25 @@ def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, line
     used = [at for at, name in enumerate(names) if name or any(cells[at] for _, cells in data)]
     body = [[cells[at] for at in used] for _, cells in data]
     mark = decimal or _decimal_mark(body, delimiter)
-    table = Table(path, [names[at] for at in used], body, [line for line, _ in data], mark, header is not None)
+    table = Table(
+        path,
+        [names[at] for at in used],
+        body,
+        [line for line, _ in data],
+        mark,
+        header is not None,
+        notes,
+        None,
+        delimiter or ",",
+    )
     return table.without_row_numbers()
 
 
-def _is_units_row(cells: list[str]) -> bool:
-    """No numbers, and none of the words that mark a failed run."""
-    return not _holds_numbers(cells) and not any(cell.lower() in MISSING_WORDS - {"-", ""} for cell in cells)
+def _is_units_row(cells: list[str], typical: list[str]) -> bool:
+    """No numbers, no word that marks a failed run, and nothing where the runs have a name or a date."""
+    failed = MISSING_WORDS - {"-", ""} | {"?", "failed"}
+    named = any(cell not in ("", "-") and not is_number(other) for cell, other in zip(cells, typical, strict=False))
+    return not (_holds_numbers(cells) or named or any(cell.lower() in failed for cell in cells))
 
 
 def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, list[Row]]:
@@ -179,6 +196,9 @@ def _decimal_mark(rows: list[list[str]], delimiter: str) -> str:
     if "." in seen and "," in seen:
         raise InputError(f"it mixes decimal points ({seen['.']}) and decimal commas ({seen[',']}). {cure}")
     comma = "," in seen or ("?," in seen and delimiter == ";" and "." not in seen)
+    if delimiter == ";" and set(seen) == {"?."}:
+        # Where semicolons separate, points usually group thousands.
+        comma = True
     if unsure := seen.get("?." if comma else "?,"):
         raise InputError(f"{unsure} could be a decimal number or one in the thousands. {cure}")
     return "," if comma else "."

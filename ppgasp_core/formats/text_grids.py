@@ -53,7 +53,7 @@ def open_titan2d(path: str, request: Request) -> Iterator[Field]:
         values, notes = _read_values(stream, (rows, columns), "", by_line=True)
     y, x = _centres(south, (north - south) / rows, rows), _centres(west, (east - west) / columns, columns)
     geometry = Geometry.grid(y, x, units=_TITAN_UNITS.get(label.lower()))
-    yield Field.of(values, geometry, quantity=label.lower(), notes=notes)
+    yield Field.of(values, geometry, quantity=f"label:{label.lower()}", notes=notes)
 
 
 def _titan_axis(line: str, name: str, number: int) -> tuple[int, float, float]:

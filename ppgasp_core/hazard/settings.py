@@ -19,6 +19,11 @@ class _Bounded(Settings):
         return self
 
 
+class _FromTable(Settings):
+    decimal: Literal[".", ","] | None = None
+    """The table's decimal mark, where it cannot be told from the numbers."""
+
+
 class FixedSettings(Settings):
     distribution: Literal["fixed"]
     value: Number
@@ -43,7 +48,7 @@ class VonMisesSettings(Settings):
     """κ: 0 is uniform, and a large one has a standard deviation of 1/√κ radians."""
 
 
-class FrictionSettings(Settings):
+class FrictionSettings(_FromTable):
     distribution: Literal["friction_law"]
     given: str
     """The input that holds log10 of the volume."""
@@ -82,7 +87,7 @@ class FrictionSettings(Settings):
         return self
 
 
-class TableSettings(Settings):
+class TableSettings(_FromTable):
     distribution: Literal["table"]
     file: str
     """A table of samples. Inputs that name the same file are drawn together, a row at a time."""
@@ -130,7 +135,7 @@ DistributionSettings = Annotated[
 ]
 
 
-class CatalogueSettings(Settings):
+class CatalogueSettings(_FromTable):
     file: str
     """A table with a row for each observed event."""
     years: Positive

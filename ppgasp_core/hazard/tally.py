@@ -20,6 +20,8 @@ class Question:
     replicates: int
     interval: float | None
     """The level of the low and high maps, or None for no such maps."""
+    without_event: float = 0.0
+    """The level where it is likely enough that no event comes. Signed outputs have none, and get NaN."""
 
     @property
     def tails(self) -> Array:
@@ -93,7 +95,7 @@ class Tally:
         latent = np.empty((len(counts), tails.size))
         self.counting.upper_quantiles(counts, self.axes, mass * tails.ravel()[order], self.floor, latent)
         levels = self.to_output(latent).T[np.argsort(order)].reshape(*tails.shape, -1)
-        levels[tails >= 1] = 0
+        levels[tails >= 1] = self.question.without_event
         return levels
 
     def maps(self) -> dict[str, Array]:
@@ -152,7 +154,7 @@ def constant_maps(values: Array, thresholds: Array, question: Question, outside:
         "probability_error": 0 * chance,
     }
     if question.quantiles:
-        level = np.where(question.tails[..., None] >= 1, blank, values)
+        level = np.where(question.tails[..., None] >= 1, blank + question.without_event, values)
         maps |= {"level": level, "level_error": 0 * np.abs(level)}
     if question.interval is not None:
         for name, sign in (("lower", -1), ("upper", 1)):

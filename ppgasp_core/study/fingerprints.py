@@ -25,8 +25,10 @@ def digest(content: Any) -> str:
 def _members(path: str) -> list[str]:
     if files.is_folder(path):
         return [files.join(path, name) for name in files.tree(path)]
-    sidecar = os.path.splitext(path.removesuffix(".gz"))[0] + ".prj"
-    return [path, sidecar] if not files.is_remote(path) and os.path.isfile(sidecar) else [path]
+    stem = os.path.splitext(path.removesuffix(".gz"))[0]
+    # Files beside a map that say where it lies, or which of its cells are blank.
+    sidecars = [*(stem + end for end in (".prj", ".tfw", ".tifw", ".wld")), f"{path}.aux.xml", f"{path}.msk"]
+    return [path] if files.is_remote(path) else [path, *filter(os.path.isfile, sidecars)]
 
 
 def _stamp(path: str) -> Any:

@@ -83,7 +83,11 @@ def open_session(
 
 
 def _write_manifest(session: Session) -> None:
-    current = {stage: session.workdir.record(stage) for stage, state in stage_states(session).items() if state.done}
+    states = stage_states(session)
+    for stage, state in states.items():
+        if state.word == "left over":
+            session.progress.warn(f"The {stage} results are not current: {state.detail}.")
+    current = {stage: session.workdir.record(stage) for stage in plan(session.study) if states[stage].done}
     write_manifest(session, current)
 
 

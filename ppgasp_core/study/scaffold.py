@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import InputError
-from ..formats.field import Request
+from ..formats.field import Request, is_id_name
 from ..formats.readers import blamed_on, detect, open_field, read_table
 from ..formats.table import Table
 from .reading.design import id_key
@@ -23,7 +23,6 @@ _HELD_OUT = r"test|valid|held"
 _DESIGN = r"input|design|param|doe|lhs|^x\b|^x_|_x\b"
 _OUTPUT = r"output|result|response|^y\b|^y_|_y\b"
 _TERRAIN = r"elev|\bdem\b|dem_|_dem|dtm|terrain|topo"
-_ID = r"run|id|(run|case|sim|simulation)[ _-]?(id|no|number)?"
 _DIRECTION = r"dir|angle|azim|aspect|bearing|orient|phi|theta"
 
 
@@ -129,7 +128,7 @@ def _source(folder: str, found: _Found, held_out: bool) -> tuple[dict[str, str],
     if not designs:
         return None
     table = read_table(os.path.join(folder, designs[0]))
-    id_column = next((name for name in table.names if re.fullmatch(_ID, name.lower())), None)
+    id_column = next((name for name in table.names if is_id_name(name)), None)
     keys = {"design": designs[0]} | ({"id": id_column} if id_column and id_column != "run" else {})
     series = [paths for paths in found.series if own(paths[0])]
     series.sort(key=lambda paths: (abs(len(paths) - len(table.rows)), not _says("height|depth|pft", paths[0])))

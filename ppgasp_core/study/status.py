@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 from ..errors import InputError, listing
 from .fingerprints import digest
-from .pipeline import ingredients, plan
+from .pipeline import STAGES, ingredients, plan
+from .sections import current_analyses
 from .session import Session
 
 
 @dataclass(frozen=True)
 class State:
     word: str
-    """done, stale, missing or damaged."""
+    """done, stale, missing, left over or damaged."""
     detail: str
 
     @property
@@ -43,6 +44,20 @@ def stage_states(session: Session) -> dict[str, State]:
         else:
             session.records.setdefault(stage, record)
             states[stage] = State("done", f"{record['finished']}: {record['summary']['headline']}")
+    return states | _unplanned(session, fingerprints)
+
+
+def _unplanned(session: Session, fingerprints: dict[str, str]) -> dict[str, State]:
+    """Results in the workdir of stages that the study file has no table for."""
+    current, states = current_analyses(session, fingerprints), {}
+    for stage in STAGES:
+        if stage not in fingerprints and stage != "heldout" and (record := session.workdir.record(stage)):
+            done = State("done", f"{record['finished']}: {record['summary']['headline']}")
+            states[stage] = (
+                done
+                if stage in current
+                else State("left over", f"{record['outputs'][0]} is from an earlier version of the study")
+            )
     return states
 
 

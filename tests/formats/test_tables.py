@@ -81,6 +81,7 @@ def test_workbook(tmp_path):
     [
         ("volume\tfriction\n1,234\t12\n5,678\t13\n", "1,234 could be a decimal number or one in the thousands"),
         ("volume;friction\n1.234;12,5\n5.678;13,5\n", "1.234 could be"),
+        ("volume;friction\n241.000;12\n5.678;13\n", "241.000 could be"),
         ("volume;friction\n1.5;12,5\n5.25;13,5\n", "mixes decimal points"),
         (CLEAN.replace("250000.0,", ""), "line 3 has 2 values"),
         (CLEAN.replace("12.5", "12,5"), "line 2 has 4 values"),

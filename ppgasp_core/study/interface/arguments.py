@@ -22,10 +22,28 @@ def _named(key: Any, names: list[str]) -> Any:
 
 
 def input_settings(names: list[str], inputs: Mapping[Any, Mapping[str, Any]]) -> dict[str, InputSettings]:
-    described = {_named(key, names): entry for key, entry in inputs.items()}
+    described = {_named(key, names): entry for key, entry in described_inputs(inputs).items()}
     for name in described.keys() - set(names):
         raise InputError(f"inputs: x has no column {name!r}. {nearest(str(name), names)}")
-    return {name: parse(InputSettings, dict(described.get(name, {})), f"inputs.{name}") for name in names}
+    return {name: described.get(name, InputSettings()) for name in names}
+
+
+def described_inputs(inputs: Any) -> dict[Any, InputSettings]:
+    """Each entry is a table as under [inputs], or a pair (low, high)."""
+    if not isinstance(inputs, Mapping):
+        raise InputError('inputs: give a dictionary by name, such as {"volume": (5, 7), "direction": {"period": 360}}.')
+
+    def table(entry: Any) -> Any:
+        pair = isinstance(entry, tuple | list) and len(entry) == 2
+        return {"low": entry[0], "high": entry[1]} if pair else dict(entry) if isinstance(entry, Mapping) else entry
+
+    return {name: parse(InputSettings, table(entry), f"inputs.{name}") for name, entry in inputs.items()}
+
+
+def whole_number(value: Any, name: str, lowest: int = 0) -> int:
+    if not isinstance(value, int | float | np.integer) or not float(value).is_integer() or value < lowest:
+        raise InputError(f"{name}: give a whole number from {lowest} up, not {value!r}.")
+    return int(value)
 
 
 def model_settings(names: list[str], model: dict[str, Any]) -> ModelSettings:

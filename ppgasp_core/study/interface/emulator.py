@@ -15,6 +15,7 @@ from ... import files
 from ...errors import InputError, nearest
 from ...formats.align import Mismatch, align
 from ...formats.field import Field
+from ...formats.markers import Extremes
 from ...geometry import Geometry
 from ...gp.arrays import Array
 from ...gp.diagnostics import Sums, add_sums, histograms, scores
@@ -35,7 +36,7 @@ from ..reading.design import id_array, sample_table
 from ..schema import PredictionOptions, ValidationSettings
 from ..scoring import example_rows, score_cells, yardstick_for
 from ..study_file import absolute
-from .arguments import array_names, input_settings, model_settings
+from .arguments import array_names, input_settings, model_settings, whole_number
 from .arrays_in import as_inputs, as_outputs, matched
 from .lazy_prediction import predict_lazily
 from .run_array import SMALL_VALUES, RunArray, refuse_gaps
@@ -45,7 +46,7 @@ def fit(
     x: Any,
     y: Any,
     *,
-    inputs: Mapping[Any, Mapping[str, Any]] | None = None,
+    inputs: Mapping[Any, Any] | None = None,
     mask: Any = None,
     nodata: str = "error",
     seed: int = 0,
@@ -61,13 +62,16 @@ def fit(
         raise InputError(f"nodata: there is no choice {nodata!r}. {nearest(nodata, ('error', 'zero', 'mask'))}")
     given, outputs = as_inputs(x, "x"), as_outputs(y, "y")
     values, run_ids = matched(given, outputs)
-    names = given.names or array_names(values.shape[1], inputs)
+    names, seed = given.names or array_names(values.shape[1], inputs), whole_number(seed, "seed")
     own_trend = model["trend"] if callable(model.get("trend")) else None
     structure = Structure(values, input_settings(names, inputs or {}), model_settings(names, model), seed, own_trend)
     structure.check(run_ids)
     runs = _run_array(outputs.values, outputs.geometry).cleaned(nodata, mask)
     size = outputs.geometry.cells if structure.settings.cells == "all" else sample_size(structure.settings)
-    trained = train(structure, merge_samples(runs.map(partial(_checked_sample, size, seed, nodata)), size))
+    sample = merge_samples(runs.map(partial(_checked_sample, size, seed, nodata)), size)
+    trained = train(structure, sample)
+    trained.summary["notes"] += _marker_notes(sample)
+    trained.summary["nodata"] = nodata
     if isinstance(trained.model, PerCellModel):
         started = time.perf_counter()
         for tile in range(len(runs.tiling)):
@@ -76,6 +80,15 @@ def fit(
     for note in trained.summary["notes"]:
         Progress().warn(note)
     return Emulator(trained, runs, run_ids)
+
+
+def _marker_notes(sample: CellSample) -> list[str]:
+    extremes = Extremes()
+    extremes.add(np.append(sample.head(2000).values, sample.lowest))
+    return [
+        f"y holds {value:g}, far from all other values. If it means no-data, replace it with NaN."
+        for value in extremes.markers()
+    ]
 
 
 def _run_array(values: Any, geometry: Geometry) -> RunArray:
@@ -182,7 +195,7 @@ class Emulator:
 
         `noise=False` predicts the noise-free surface in place of a new run.
         """
-        variables = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
+        variables = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or USUAL_VARIABLES))
         options = parse(
             PredictionOptions,
             {"level": level, "variables": variables, "quantiles": np.ravel(quantiles).tolist(), "noise": noise},
@@ -193,14 +206,15 @@ class Emulator:
             results = predict_lazily(self._model, runs, new.values, options)
         else:
             tiles = [
-                self._cells(tile).predict(new.values, options.names, level, noise) for tile in range(len(runs.tiling))
+                self._cells(tile).predict(new.values, options.names, options.level, options.noise)
+                for tile in range(len(runs.tiling))
             ]
             results = (
                 tiles[0]
                 if len(tiles) == 1
                 else {name: np.hstack([tile[name] for tile in tiles]) for name in options.names}
             )
-        small = self._samples(new).assign_attrs(level=level)
+        small = self._samples(new).assign_attrs(level=options.level)
         if options.quantiles:
             small.coords["quantile"] = options.quantiles
             stacked = np.stack([results[f"{QUANTILE}{chance!r}"] for chance in options.quantiles])
@@ -220,10 +234,8 @@ class Emulator:
 
         Coherent draws vary from cell to cell as the runs' own residuals do; otherwise the cells are independent.
         """
-        if draws < 1:
-            raise InputError(f"draws: {draws} is too few. Ask for at least one.")
         new, tiling = self._inputs(x, "x"), self._runs.tiling
-        drawer = Drawer(new.values, draws, noise, coherent, seed)
+        drawer = Drawer(new.values, whole_number(draws, "draws", 1), noise, coherent, whole_number(seed, "seed"))
         tiles = [drawer.draw(self._cells(tile), tiling.cell_range(tile).start) for tile in range(len(tiling))]
         return self._dataset("predictions", {"draws": np.concatenate(tiles, axis=-1)}, self._samples(new))["draws"]
 
@@ -295,18 +307,19 @@ class Emulator:
         options = parse(ValidationSettings, {"level": level, "wet": wet, "thresholds": thresholds}, "validate")
         if (x is None) != (y is None):
             raise InputError("validate: give both x and y of the held-out runs, or neither for leave-one-out.")
-        truth, values, ids = self._runs, None, self._run_ids
+        truth, values, ids, nodata = self._runs, None, self._run_ids, self.summary.get("nodata", "error")
         if x is not None:
             outputs = as_outputs(y, "y")
             values, ids = matched(self._inputs(x, "x"), outputs)
-            truth = self._on_own_cells(outputs.values, outputs.geometry)
+            truth = self._on_own_cells(outputs.values, outputs.geometry).cleaned(nodata, None)
         span = float(np.nanmin(truth.values)), float(np.nanmax(truth.values))
-        yardstick = yardstick_for(self.summary, span, level, options.wet, options.thresholds)
+        yardstick = yardstick_for(self.summary, span, options.level, options.wet, options.thresholds)
         examples = example_rows(np.asarray(np.nansum(truth.values, axis=tuple(range(1, truth.values.ndim)))))
         sums: Sums = {}
         tiles = []
         for tile in range(len(self._runs.tiling)):
             own = np.asarray(truth.values[(slice(None), *self._runs.tiling.window(tile))]).reshape(len(ids), -1)
+            refuse_gaps(own[:, ~np.isnan(self._cells(tile).fixed)], nodata)
             found, maps = score_cells(self._cells(tile), values, own.__getitem__, yardstick, examples)
             add_sums(sums, found)
             tiles.append(maps)

@@ -1,11 +1,11 @@
 """What an emulator says about its inputs: which of them matter, and which values fit the measurements."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ...analysis.box import Box
@@ -13,8 +13,8 @@ from ...analysis.calibration import Calibration, FieldPredictor, Measurements
 from ...analysis.sensitivity import VarianceForms, overall
 from ...analysis.settings import CalibrationOptions, SensitivitySettings
 from ...chains import diagnose
-from ...errors import InputError, nearest
-from ...formats.readers import blamed_on
+from ...errors import InputError, listing, nearest
+from ...formats.readers import blamed_on, read_table
 from ...formats.table import Table
 from ...geometry import Geometry, Window, window_shape
 from ...gp.arrays import Array
@@ -23,6 +23,9 @@ from ...hazard.settings import PlaceSettings
 from ...settings import parse
 from ..maps.places import locate
 from ..progress import Progress
+from ..study_file import absolute
+from .arguments import whole_number
+from .arrays_in import as_frame
 from .emulator import Emulator
 
 _MOST_MEASUREMENTS = 500
@@ -36,6 +39,7 @@ def sensitivity(emulator: Emulator, *, samples: int = 8192, seed: int = 0) -> xr
     """
     model = emulator._model
     box = Box.of(model.structure.inputs, model.design_range)
+    seed = whole_number(seed, "seed")
     forms = VarianceForms.estimate(
         model, box, parse(SensitivitySettings, {"samples": samples}, "sensitivity").samples, seed
     )
@@ -77,7 +81,7 @@ def calibrate(
     """The posterior of the inputs, given a table of measurements. The arguments are those of a study's [calibrate]."""
     model = emulator._model
     given = {"noise_sd": noise_sd, "discrepancy": discrepancy, "fixed": dict(fixed or {}), "steps": steps}
-    runs, table = emulator._runs, Table.from_frame("measurements", pd.DataFrame(measurements).reset_index(drop=True))
+    runs, table, seed = emulator._runs, _as_table(measurements), whole_number(seed, "seed")
     geometry = runs.geometry if runs.geometry.dims else Geometry(("output",), (1,))
 
     def read(window: Window) -> Array:
@@ -99,6 +103,14 @@ def calibrate(
         for tile in range(len(runs.tiling))
     ]
     return Calibrated(posterior, summary, emulator._dataset("calibration", _joined(tiles), xr.Dataset()))
+
+
+def _as_table(measurements: Any) -> Table:
+    if isinstance(measurements, str | os.PathLike):
+        return read_table(absolute(measurements))
+    if (frame := as_frame(measurements)) is None:
+        raise InputError("measurements: give a DataFrame, a dictionary of columns or the path of a table.")
+    return Table.from_frame("measurements", frame.reset_index(drop=True))
 
 
 def unit_positions(geometry: Geometry, window: Window) -> Array:
@@ -185,6 +197,11 @@ def solve_calibration(problem: Calibration, steps: int, seed: int) -> tuple[xr.D
         for name in sampled
     }
     warnings = []
+    if (outside := problem.cells.model.design_range.outside(problem.inputs(points)).mean(axis=0)).max() > 0.05:
+        names = np.array(problem.box.names)[outside > 0.05]
+        warnings.append(
+            f"Much of the posterior lies beyond the runs in {listing(names)}, where the emulator extrapolates."
+        )
     if not health["converged"]:
         warnings.append(
             f"The calibration has not converged (R-hat up to {max(health['r_hat'].values()):.2f}). "

@@ -23,6 +23,7 @@ from ...settings import parse
 from ..maps.hazard_inputs import Events, build_events
 from ..maps.hazard_maps import maps_in_memory
 from ..schema import Study
+from .arguments import described_inputs, whole_number
 from .emulator import Emulator
 
 SAMPLED_CELLS = 1000
@@ -34,12 +35,8 @@ def design(
     inputs: Mapping[str, Any], runs: int | None = None, *, method: str = "maximin", seed: int = 0
 ) -> pd.DataFrame:
     """A design table for inputs given as `{"volume": (low, high)}`, or as in a study's [inputs]."""
-    entries = {
-        name: entry if isinstance(entry, Mapping) else dict(zip(("low", "high"), entry, strict=False))
-        for name, entry in inputs.items()
-    }
-    described = {name: parse(InputSettings, dict(entry), f"inputs.{name}") for name, entry in entries.items()}
-    return _design(described, parse(DesignSettings, {"runs": runs, "method": method}, "design"), seed, "run")
+    settings = parse(DesignSettings, {"runs": runs, "method": method}, "design")
+    return _design(described_inputs(inputs), settings, whole_number(seed, "seed"), "run")
 
 
 def _design(inputs: dict[str, InputSettings], settings: DesignSettings, seed: int, id_column: str) -> pd.DataFrame:
@@ -92,6 +89,7 @@ def suggest(
 ) -> Suggestion:
     """The runs that shrink the uncertainty most: of the map of `hazard` (a study's [hazard]), else of the emulator."""
     count, model = parse(SuggestSettings, {"runs": runs}, "suggest").runs, emulator._model
+    seed = whole_number(seed, "seed")
     settings = None if hazard is None else parse(HazardSettings, dict(hazard), "hazard")
     pool = None if candidates is None else emulator._inputs(candidates, "candidates")
     y = emulator._sample(SAMPLED_CELLS, seed).values

@@ -1,5 +1,6 @@
 """An emulator's runs, in memory or in a Dask array, seen a tile at a time."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,8 +10,11 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, listing
+from ...formats.field import Field
 from ...geometry import Geometry, Tiling
 from ...gp.arrays import Array
+from ..reading.sources import as_mask, open_mask
+from ..study_file import absolute
 from .arrays_in import is_lazy
 
 SMALL_VALUES = 1 << 25
@@ -66,14 +70,17 @@ class RunArray:
     def cleaned(self, nodata: str, mask: Any) -> "RunArray":
         values = np.where(np.isnan(self.values), 0, self.values) if nodata == "zero" else self.values
         if mask is not None:
-            if np.shape(mask) != values.shape[values.ndim - np.ndim(mask) :] or np.ndim(mask) >= values.ndim:
-                raise InputError(
-                    f"mask has the shape {np.shape(mask)}, but the field has {values.shape[1:]}. Make them agree."
-                )
-            values = np.where(np.nan_to_num(np.asarray(mask)) != 0, values, np.nan)
+            values = np.where(self._mask(mask), values, np.nan)
         # A copy, so that changing the caller's array later cannot change the emulator.
         own = values.copy() if values is self.values and not self.lazy and values.size <= SMALL_VALUES else values
         return replace(self, values=own)
+
+    def _mask(self, mask: Any) -> Array:
+        if isinstance(mask, str | os.PathLike):
+            with open_mask(absolute(mask), self.geometry) as opened:
+                return opened.values()
+        geometry = Geometry.of(mask) if isinstance(mask, xr.DataArray) else None
+        return as_mask(Field.of(np.asarray(mask), geometry), "mask", self.geometry).values()
 
 
 def _flat(function: Callable[[Array, int], Any], block: Array, start: int) -> Any:

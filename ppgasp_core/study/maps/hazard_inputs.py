@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, listing, nearest
+from ...formats.field import Request
 from ...formats.readers import blamed_on, read_table
 from ...formats.table import Table, plain_name
 from ...gp.settings import InputSettings
@@ -97,7 +98,7 @@ class _Builder:
         """The log10 volumes of the events that count."""
         catalogue = self.settings.catalogue
         assert catalogue is not None
-        volumes = np.log10(_positive(read_table(catalogue.file), catalogue.volume_column))
+        volumes = np.log10(_positive(_table(catalogue), catalogue.volume_column))
         if (volumes > low).sum() < 2:
             raise InputError(
                 f"{catalogue.file}: fewer than 2 events have a volume above 10^{low:g}. "
@@ -128,7 +129,7 @@ class _Builder:
             raise InputError(
                 "hazard.rate: two inputs are log10_pareto, so it is unclear which events count. Give a number."
             )
-        events = len(self._catalogue(lows[0])) if lows else len(read_table(settings.catalogue.file).rows)
+        events = len(self._catalogue(lows[0])) if lows else len(_table(settings.catalogue).rows)
         rate = learning.event_rate(events, settings.catalogue.years)
         self.learned["rate"] = {"mean": rate.mean, "sd": rate.mean / np.sqrt(events + 0.5)}
         return rate
@@ -148,7 +149,7 @@ class _Builder:
         return distributions.FrictionLaw(lines, max(low, entry.floor or 0), high)
 
     def _lines(self, entry: kinds.FrictionSettings, path: str) -> Array:
-        table = read_table(path)
+        table = _table(entry)
         volumes, angles = _positive(table, entry.volume_column), _positive(table, entry.friction_column)
         if angles.max() >= 90 or angles.max() < 1.6:
             raise InputError(f"{path}: {entry.friction_column} must be an angle in degrees, below 90. Convert it")
@@ -166,6 +167,10 @@ class _Builder:
             if entry.pooling == "none":
                 return learning.regression_lines(x[groups == target], y[groups == target], self.random)
             return learning.hierarchical_lines(x, y, groups, target, entry.pooling != "slopes", self.random)
+
+
+def _table(holder: Any) -> Table:
+    return read_table(holder.file, Request(decimal=holder.decimal))
 
 
 def _positive(table: Table, column: str) -> Array:
@@ -217,7 +222,7 @@ def _scipy(entry: kinds.ScipySettings) -> Distribution:
 
 
 def _rows(path: str, group: dict[str, kinds.TableSettings]) -> Distribution:
-    table = read_table(path)
+    table = _table(max(group.values(), key=lambda entry: bool(entry.decimal)))
     values = table.numbers([entry.column or name for name, entry in group.items()])
     columns = {entry.weights for entry in group.values() if entry.weights}
     if len(columns) > 1:

@@ -139,10 +139,17 @@ class EventStream:
         return tally.maps()
 
 
+def as_stored(thresholds: Array, y: Array) -> Array:
+    """Rounded like the runs: a depth of 0.1 in 32 bits is a little above 0.1, but does not exceed it."""
+    with np.errstate(over="ignore"):
+        return thresholds.astype(y.dtype).astype(float)
+
+
 def hazard_maps(
     model: Model, y: Array, events: EventStream, thresholds: Array, question: Question, watcher: Any = None
 ) -> dict[str, Array]:
     """Every map for a block of cells. `watcher(cells)` may give a Watcher for some of them, by index."""
+    thresholds = as_stored(thresholds, y)
     varying = np.flatnonzero(y.max(axis=0) > y.min(axis=0))
     constants = constant_maps(y.min(axis=0), thresholds, question, events.outside[-1])
     maps = {name: values.astype(np.result_type(y.dtype, "float32")) for name, values in constants.items()}
@@ -154,9 +161,16 @@ def hazard_maps(
     return maps
 
 
-def question_for(settings: HazardSettings, events: Events) -> Question:
+def question_for(settings: HazardSettings, events: Events, floored: bool) -> Question:
     interval = settings.interval if settings.uncertainty else None
-    return Question(tuple(settings.years), tuple(settings.levels), events.rate, events.sampler.replicates, interval)
+    return Question(
+        tuple(settings.years),
+        tuple(settings.levels),
+        events.rate,
+        events.sampler.replicates,
+        interval,
+        0.0 if floored else np.nan,
+    )
 
 
 def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Events, dtype: str) -> dict[str, Array]:
@@ -166,7 +180,9 @@ def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Eve
         EventBlock.sample(model, sampler, number, clip, settings.uncertainty, dtype) for number in range(sampler.blocks)
     ]
     stream = EventStream.from_totals(kept.__getitem__, sampler, enumerate(block.totals() for block in kept), dtype)
-    return hazard_maps(model, y, stream, np.array(settings.thresholds), question_for(settings, events))
+    return hazard_maps(
+        model, y, stream, np.array(settings.thresholds), question_for(settings, events, model.transform.floored)
+    )
 
 
 def _tally(

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, listing
-from ...formats.field import Request
+from ...formats.field import Request, is_id_name
 from ...formats.numbers import MISSING_WORDS, parse_number
 from ...formats.readers import read_table
 from ...formats.table import Table, plain_name
@@ -17,6 +17,8 @@ from ...gp.arrays import Array
 from ...gp.coverage import DesignRange
 from ...gp.settings import InputSettings
 from ..schema import SourceSettings, Study, TableOptions
+
+_COUNTS = {"index": 0, "row": 1}
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,11 @@ def study_inputs(study: Study) -> dict[str, InputSettings]:
     names = [spelling.get(plain_name(name), name) for at, name in enumerate(table.names) if at not in left_out]
     if not names or "" in names or len(set(names)) < len(names):
         raise InputError(f"{runs.design}: every input needs a column with its own name. Name the columns.")
+    for name in filter(is_id_name, names):
+        if len(set(table.texts(name))) == len(table.rows):
+            raise InputError(
+                f'{runs.design}: {name!r} looks like a run id, not an input. Set id = "{name}", or list it in [inputs].'
+            )
     return dict.fromkeys(names, InputSettings())
 
 
@@ -108,7 +115,7 @@ def run_paths(source: SourceSettings, design: Design) -> list[str]:
     if source.files is None:
         return [str(source.stack)] * len(design.ids)
     table = design.table
-    counted = {name: [str(row + first) for row in range(len(table.rows))] for name, first in (("index", 0), ("row", 1))}
+    counted = {name: [str(row + first) for row in range(len(table.rows))] for name, first in _COUNTS.items()}
     columns = {
         name: counted[name] if name in counted and table.find(name) is None else table.texts(name)
         for name in _fields(source.files)
@@ -127,6 +134,22 @@ def run_paths(source: SourceSettings, design: Design) -> list[str]:
             "Put the run id in the pattern, as {run}, or use stack for a file with all the runs."
         )
     return paths
+
+
+def unlisted_neighbours(source: SourceSettings, design: Design) -> list[str]:
+    """Where files go by the rows' positions: the names just before the first row's and after the last's."""
+    table, fields = design.table, _fields(source.files or "")
+    if not fields or any(table.find(name) is not None for name in fields):
+        return []
+
+    def path(index: int) -> str:
+        parts = string.Formatter().parse(str(source.files))
+        return "".join(
+            text + (_filled(str(index + _COUNTS[name]), form or "", table) if name else "")
+            for text, name, form, _ in parts
+        )
+
+    return [path(-1), path(len(table.rows))]
 
 
 def _filled(text: str, form: str, table: Table) -> str:

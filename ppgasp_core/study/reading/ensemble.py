@@ -13,7 +13,7 @@ from ...formats.field import Field
 from ...formats.markers import Extremes
 from ..fingerprints import FileDigests, digest
 from ..schema import SourceSettings
-from .design import Design, run_paths
+from .design import Design, run_paths, unlisted_neighbours
 from .run_writer import RunFacts
 from .sources import Run, Source
 
@@ -46,6 +46,11 @@ class Ensemble:
         positions: dict[str, int] = {}
         if settings.stack:
             positions, found.fatal = found.source.positions(design)
+        found.fatal += [
+            f"{path} has no row in {design.table.path}, so files and rows may be out of step. Add a column of run ids."
+            for path in unlisted_neighbours(settings, design)
+            if files.exists(path)
+        ]
         contents = digests.of(paths) if digests else [path if files.exists(path) else None for path in paths]
         reading = digest([reading_settings(settings, digests), found.source.request.not_columns]) if digests else None
         for run, path, content in zip(design.ids, paths, contents, strict=True):

@@ -112,7 +112,7 @@ def _split(tiling: Tiling, band: range, values: Any) -> Any:
 
 def write_mask(job: Job, bands: list[range]) -> None:
     tiling, settings = job.store.tiling, job.source.settings
-    with open_mask(str(settings.mask), job.geometry, settings.resample is not None) as mask:
+    with open_mask(str(settings.mask), job.geometry, settings.resample is not None, settings.nodata_value) as mask:
         for band in bands:
             for tile, values in _split(tiling, band, mask.read(_band_window(tiling, band)).ravel()):
                 job.store.write("mask", tile, values)
@@ -182,6 +182,7 @@ def _write_block(block: Block, bands: list[range], job: Job, stack: Field | None
 
 
 def _checked(opened: Field, run: Run, job: Job) -> Field:
-    if opened.quantity and job.quantity and opened.quantity != job.quantity:
-        raise Mismatch(f"{run.path}: it holds {opened.quantity}, but the runs hold {job.quantity}. Replace the file.")
+    (kind, _, own), (usual_kind, _, usual) = ((each or "").partition(":") for each in (opened.quantity, job.quantity))
+    if kind == usual_kind and own != usual:
+        raise Mismatch(f"{run.path}: it holds {own}, but the runs hold {usual}. Replace the file.")
     return job.source.aligned(opened, run, job.geometry)

@@ -9,6 +9,7 @@ from ... import files
 from ...analysis.box import Box
 from ...analysis.calibration import FieldPredictor
 from ...analysis.settings import CalibrateSettings
+from ...formats.field import Request
 from ...formats.readers import read_table
 from ...formats.table import Table
 from ...gp.model import Model
@@ -46,7 +47,7 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     settings, store, pool = session.study.calibrate, session.store("model.zarr"), session.pool
     assert settings is not None
     asked = (
-        read_table(settings.measurements),
+        read_table(settings.measurements, Request(decimal=settings.decimal)),
         settings,
         Box.of(session.inputs, session.design_range()),
         session.study.seed,

@@ -24,7 +24,7 @@ from ...store.strict import DamagedStore
 from ...store.workdir import Draft
 from ..maps.gis import write_maps
 from ..maps.hazard_inputs import build_events, table_paths
-from ..maps.hazard_maps import EventBlock, EventStream, hazard_maps, question_for, working_type
+from ..maps.hazard_maps import EventBlock, EventStream, as_stored, hazard_maps, question_for, working_type
 from ..maps.places import Region, RegionHits, locate, region_maps
 from ..model_store import load_model
 from ..session import Session
@@ -75,7 +75,7 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     events = build_events(settings, session.inputs, session.study.seed, session.calibration_table)
     sites, regions = find_places(session, store.geometry)
     sampler, thresholds = events.sampler, np.array(settings.thresholds)
-    question = question_for(settings, events)
+    question = question_for(settings, events, store.attributes["model"]["transform"]["floored"])
     names = list(constant_maps(np.empty(0), thresholds, question, 0))
     path = draft.out("hazard.zarr")
     draft.start(str(store.tiling), lambda: _create(path, store, names, settings, events.rate.mean))
@@ -206,11 +206,12 @@ def hazard_tile(tile: int, model: Model, job: Job) -> dict[str, Any]:
     low = y.min(axis=0)
     members = [region.cells(job.store.geometry, window) & ~np.isnan(low) for region in job.regions]
     count = job.events.blocks_per_replicate * job.question.replicates
+    thresholds = as_stored(job.thresholds, y)
     hits = RegionHits(
         members,
         np.where(y.max(axis=0) > low, np.nan, low),
-        job.thresholds,
-        model.transform.threshold(job.thresholds),
+        thresholds,
+        model.transform.threshold(thresholds),
         count,
     )
     maps = hazard_maps(model, y, job.events, job.thresholds, job.question, hits.watcher)
@@ -271,10 +272,10 @@ def _regions(session: Session, names: list[str], totals: _Totals, job: Job) -> d
 
 def site_curve(site: tuple[str, tuple[int, ...]], model: Model, job: Job) -> dict[str, Any]:
     name, index = site
-    y = job.store.modelled_window(tuple(slice(at, at + 1) for at in index), slice(None)).astype(float)
+    y = job.store.modelled_window(tuple(slice(at, at + 1) for at in index), slice(None))
     if np.isnan(y).any():
         raise InputError(f"hazard.sites.{name}: its cell is masked or has no data. Move the site, or change the mask.")
-    low, high = min(y.min(), job.thresholds.min()), max(y.max(), job.thresholds.max())
+    low, high = min(float(y.min()), job.thresholds.min()), max(float(y.max()), job.thresholds.max())
     grid = np.linspace(
         0 if model.transform.floor == 0 and low < high / 2 else low, high + (high - low) / 4, _CURVE_POINTS
     )

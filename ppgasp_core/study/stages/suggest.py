@@ -64,11 +64,15 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
                 )
             ]
         )
+    form = (candidates or session.design(study.runs)).table
     if candidates:
         table = pd.DataFrame([candidates.table.rows[row] for row in found.runs.index], columns=candidates.table.names)
     else:
         table = _like(session.design(study.runs), found.runs, study.runs.id or "run", study.seed)
-    files.write_bytes(draft.out("suggested.csv"), table.to_csv(index=False, float_format="%.12g").encode())
+    files.write_bytes(
+        draft.out("suggested.csv"),
+        table.to_csv(index=False, sep=form.delimiter, decimal=form.decimal, float_format="%.12g").encode(),
+    )
     aim = "hazard map" if study.hazard else "emulator"
     result = {
         "aim": aim,
