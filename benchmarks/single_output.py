@@ -1,6 +1,7 @@
 """Small problems side by side with RobustGaSP: the Friedman function, and DIAMOND's posterior."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,11 @@ if __name__ == "__main__":
                     for each in (robustgasp(x, friedman(x), tests, [], False).mean[:, 0], *ours)
                 ]
             )
-        print_row(f"{runs} runs", *np.median(errors, axis=0).tolist())
+        print_row(f"{runs} runs", *(f"{error:.6f}" for error in np.median(errors, axis=0)))
 
+    # Shifted to be signed, as RobustGaSP has no floor at zero.
     split = diamond(data)
+    split = replace(split, y=split.y - 1e5, y_test=split.y_test - 1e5)
     print_row("DIAMOND", "Parameters from", "Log posterior", "RMSE", "Coverage", "Length", header=True)
     for trend in ([], ["foodC"]):
         peer = robustgasp(split.x, split.y, split.x_test, [list(split.x).index(name) for name in trend], True, 3)

@@ -1,6 +1,7 @@
 """What a finished run shows in the Prefect UI."""
 
 import re
+import textwrap
 
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
@@ -11,8 +12,9 @@ _SCORES = ("rmse", "coverage", "coverage_wet", "interval_length", "interval_scor
 
 
 def literal(text: str) -> str:
-    """Markdown that shows the text and does nothing else."""
-    return "".join(c if c.isalnum() or c == " " else f"&#{ord(c)};" for c in text)
+    """Markdown that shows the text and does nothing else: a code block with a fence that it cannot close."""
+    fence = "`" * max(3, 1 + max(map(len, re.findall("`+", text)), default=0))
+    return f"{fence}\n{textwrap.fill(text, 80, break_long_words=False, break_on_hyphens=False)}\n{fence}"
 
 
 def artifact_key(study: str, suffix: str) -> str:
@@ -21,12 +23,12 @@ def artifact_key(study: str, suffix: str) -> str:
 
 def publish_artifacts(session: Session) -> None:
     name = session.study.name
-    lines = [f"# {literal(name)}", f"Results are in {literal(session.study.workdir)}"]
+    lines = ["The results are in", literal(session.study.workdir)]
     for record in session.records.values():
-        lines += [f"**Warning:** {literal(text)}" for text in record["summary"].get("warnings", [])]
+        lines += [f"**Warning**\n\n{literal(text)}" for text in record["summary"].get("warnings", [])]
     if "validate" in session.records:
         scores = session.summary("validate")["scores"]
-        rows = [f"| {literal(key)} | {scores[key]:.4g} |" for key in _SCORES if scores[key] is not None]
+        rows = [f"| {key} | {scores[key]:.4g} |" for key in _SCORES if scores[key] is not None]
         lines.append("\n".join([f"| Score ({scores['method']}) | Value |", "|---|---|", *rows]))
     create_markdown_artifact(
         "\n\n".join(lines), artifact_key(name, "scores"), "Scores, warnings and where the results are"

@@ -78,7 +78,8 @@ def _difference(field: Field, target: Geometry) -> str | None:
             found = own.coords[name].isel(flips, missing_dims="ignore").transpose(*wanted.dims)
             if not _same(wanted.values, found.values):
                 if wanted.dtype.kind not in "iuf":
-                    return f"its {name} labels are {listing(found.values, 5)}, but the runs have {listing(wanted.values, 5)}"
+                    theirs, ours = listing(found.values, 5), listing(wanted.values, 5)
+                    return f"its {name} labels are {theirs}, but the runs have {ours}"
                 return f"its {name} coordinates differ: {cells}{_half_cell_hint(own, target, name)}"
     return None
 

@@ -8,6 +8,7 @@ from ..errors import InputError
 from .arrays import Array
 from .correlation import Parameters
 from .likelihood import Batch, Composite, Likelihood, RunPairs, SeparableBatch, random_batches
+from .linalg import threads_for
 from .priors import Flat, Information, JointlyRobust, Prior
 from .sample import CellSample
 from .search import Mode, Posterior, best_mode, climb
@@ -102,6 +103,13 @@ def estimate(
     rough: bool = False,
 ) -> Mode:
     """The posterior mode from several starts. Large problems try the starts on a small part first."""
+    with threads_for(largest_batch(structure.settings, len(structure.x))):
+        return _search(structure, sample, transform, maker, rough)
+
+
+def _search(
+    structure: Structure, sample: CellSample, transform: Transform, maker: LikelihoodMaker | None, rough: bool
+) -> Mode:
     sample = estimation_cells(structure, sample)
     batches = run_batches(structure)
     if maker is None:

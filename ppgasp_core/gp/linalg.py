@@ -1,12 +1,27 @@
 """Factorisations and triangular products that the likelihood and the solvers share."""
 
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+
 import numpy as np
 from scipy.linalg import blas, lapack
+from threadpoolctl import ThreadpoolController
 
 from ..errors import InputError
 from .arrays import Array
 
+_MOST_UNTHREADED = 1000
 JITTERS = (0.0, *(10.0**power for power in range(-15, -3)))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def threads_for(size: int) -> AbstractContextManager[object]:
+    """One thread for many small products: NumPy's and SciPy's pools would otherwise spin against each other."""
+    return _thread_pools().limit(limits=1, user_api="blas") if size <= _MOST_UNTHREADED else nullcontext()
 
 
 def cholesky(matrix: Array) -> tuple[Array, float]:

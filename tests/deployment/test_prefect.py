@@ -18,7 +18,7 @@ ONE_MAP = HAZARD | {"years": [1], "thresholds": [1], "levels": []}
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("served"), free_port()
-    projects = {name: Project(folder / name).write(name=name) for name in ("form", "broken", "long")}
+    projects = {name: Project(folder / f"<b>{name}").write(name=name) for name in ("form", "broken", "long")}
     projects["form"].write(name="form", hazard=ONE_MAP)
     projects["broken"].file(3).unlink()
     endless = ONE_MAP | {"samples": 100_000_000}
@@ -46,7 +46,7 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
         page.locator("form input[type=number]").fill("7")
         # The form takes a moment to validate what was typed.
         page.wait_for_timeout(2000)
-        screenshot(page, "prefect-form.png", top=390)
+        screenshot(page, "prefect-form.png", 390, 1000)
         with page.expect_response("**/create_flow_run") as created:
             page.get_by_role("button", name="Submit").click()
         run = created.value.json()["id"]
@@ -59,11 +59,12 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
         page.locator(f"a[href*='{found['form-hazard-map']}']").first.wait_for()
         page.locator(f"a[href*='{found['form-scores']}']").first.click()
         page.get_by_role("cell", name="coverage_wet").wait_for()
+        assert f"{project.out}/variations/rate-7" in page.inner_text("body")
         page.goto(f"{api.origin}/artifacts/artifact/{found['form-hazard-map']}")
         page.wait_for_function(
             "[...document.images].some(i => i.src.startsWith('data:image/png') && i.naturalWidth > 500)"
         )
-        screenshot(page, "prefect-artifact.png")
+        screenshot(page, "prefect-artifact.png", 0, 480)
     assert [task["name"] for task in api.tasks(run)] == ["ingest", "fit", "validate", "hazard", "report"]
     assert "fit: reused" in api.log(run)
     (variation,) = project.out.glob("variations/rate-7_*")
@@ -71,9 +72,9 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
     assert project.open("hazard").identical(before)
 
 
-def screenshot(page, name, top=0):
+def screenshot(page, name, top, bottom):
     if folder := os.environ.get("PPGASP_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, name), clip={"x": 260, "y": top, "width": 1020, "height": 1000 - top})
+        page.screenshot(path=Path(folder, name), clip={"x": 260, "y": top, "width": 1020, "height": bottom - top})
 
 
 def test_the_form_cannot_name_another_study_or_a_bad_value(served):

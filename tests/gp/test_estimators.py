@@ -33,13 +33,11 @@ def test_sine_wave():
     ("trend", "expected"), [("constant", [294.95, 0.9517, 1138.3]), (["foodC"], [279.60, 0.9533, 1120.6])]
 )
 def test_diamond(shared_data, trend, expected):
-    """RobustGaSP bounds the ranges and so stops short of the mode; ours is no worse on any count."""
+    """RobustGaSP has no floor at zero, so the outputs are shifted to be signed."""
     names = ("train_inputs", "train_outputs", "test_inputs", "test_outputs")
     x, y, x_test, y_test = (pd.read_csv(shared_data / "diamond" / f"{name}.csv") for name in names)
-    scores = pp.fit(x, y, trend=trend, **PLAIN).validate(x_test, y_test).scores
-    assert scores["rmse"] <= 1.01 * expected[0]
-    assert scores["coverage"] == pytest.approx(expected[1], rel=0.01)
-    assert scores["interval_length"] <= 1.01 * expected[2]
+    scores = pp.fit(x, y - 1e5, trend=trend, **PLAIN).validate(x_test, y_test - 1e5).scores
+    np.testing.assert_allclose([scores[key] for key in ("rmse", "coverage", "interval_length")], expected, rtol=0.01)
 
 
 def test_borehole_inert_inputs():
