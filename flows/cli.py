@@ -65,6 +65,7 @@ def parser() -> argparse.ArgumentParser:
     option("manifest", metavar="MANIFEST", help="the manifest.json of the earlier run")
     option("--out", metavar="DIR", default="reproduced.out", help="the workdir of the new run")
     option("--data", metavar="DIR", help="where the folder of the design table is now, if it has moved")
+    option("--against", metavar="OTHER", help="run nothing, and compare with this other run's manifest")
     option = add("serve", "start a Prefect server with its UI, and a deployment for each study")
     option("studies", metavar="STUDY", nargs="+", help="study files")
     option("--cron", metavar="EXPR", help='run on a schedule, such as "0 2 * * *" (UTC)')

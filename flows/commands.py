@@ -81,9 +81,13 @@ def status(options: Namespace, progress: Progress) -> int:
 
 
 def reproduce(options: Namespace, progress: Progress) -> int:
-    from ppgasp_core.study.reproduction import reproduce_study
+    from ppgasp_core.study.manifest import compare_manifests
+    from ppgasp_core.study.reproduction import read_manifest, reproduce_study
 
-    comparison = reproduce_study(options.manifest, options.out, options.data, progress)
+    if options.against:
+        comparison = compare_manifests(read_manifest(options.manifest), read_manifest(options.against))
+    else:
+        comparison = reproduce_study(options.manifest, options.out, options.data, progress)
     _show(comparison)
     return 0 if comparison.same else 1
 

@@ -165,10 +165,6 @@ class Tiling:
         first = int(np.ravel_multi_index([part.start for part in window], self.shape))
         return slice(first, first + prod(window_shape(window)))
 
-    def tile_of(self, cell: int) -> int:
-        place = [at // step for at, step in zip(np.unravel_index(cell, self.shape), self.tile, strict=True)]
-        return int(np.ravel_multi_index(place, self.counts))
-
 
 def window_shape(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)

@@ -129,7 +129,9 @@ def with_labels(field: Field, labels: dict[str, Any], request: Request) -> Field
     if request.stacked:
         last = bool(ids) and shape[0] != len(labels[ids[0]]) == shape[-1]
         dims.insert(len(dims) if last else 0, "run")
-    coords = {name: xr.Variable(name, labels[name]) for name in ("x", "y") if name in labels and name in dims}
+    coords: dict[str, xr.Variable] = {
+        name: xr.Variable(name, labels[name]) for name in ("x", "y") if name in labels and name in dims
+    }
     coords |= {name: xr.Variable("output", labels[name]) for name in ("x", "y") if name in labels and "output" in dims}
     coords |= {name: xr.Variable("run", labels[name]) for name in ids if request.stacked}
     for name, coord in coords.items():

@@ -17,7 +17,6 @@ from .structure import Structure
 from .transforms import Transform
 
 USUAL_VARIABLES = ("mean", "variance", "median", "lower", "upper")
-LATENT_VARIABLES = ("latent_mean", "latent_variance")
 _CENTRAL_VARIABLES = {"median", "latent_mean"}
 _WEIGHT_VALUES = 1 << 21
 QUANTILE = "@"

@@ -100,8 +100,8 @@ def data_uri(figure: Figure) -> str:
         canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     buffer = io.BytesIO()
-    # A palette makes a shaded map a third of the size.
-    image.quantize(256, Image.Quantize.FASTOCTREE).save(buffer, "PNG")
+    # Not reduced to a palette: that can move a cell's colour into the next class.
+    image.save(buffer, "PNG")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -155,14 +155,8 @@ class FieldStore:
     def run_ids(self) -> list[str]:
         return [str(run) for run in self.array("run")[:].tolist()]
 
-    def read(self, name: str, tile: int, *leading: int | slice) -> Any:
-        """A tile with its cells flattened into the last axis."""
-        window = self.tiling.window(tile)
-        values = self.array(name)[(*leading, ..., *window)]
-        return values.reshape(*values.shape[: values.ndim - len(window)], -1)
-
     def write(self, name: str, tile: int, values: Any, *leading: int | slice) -> None:
-        """Each call must cover whole chunks, and no two writers the same chunk."""
+        """Write a tile whose cells lie along the last axis. Calls must cover whole chunks, one writer to each."""
         window = self.tiling.window(tile)
         array = self.array(name, writing=True)
         with np.errstate(over="ignore"):

@@ -14,12 +14,16 @@ from .schema import Study
 from .study_file import absolute, read_study_file
 
 
+def read_manifest(path: str) -> dict[str, Any]:
+    if not path.endswith(".json"):
+        raise InputError(f"{path} is not a manifest. Give the {NAME} in the workdir of the earlier run.")
+    return read_study_file(absolute(path))
+
+
 def reproduce_study(path: str, workdir: str, data: str | None, progress: Progress) -> Comparison:
     """Every stage that the manifest lists is computed afresh, on this machine's own cores."""
     path, workdir = absolute(path), absolute(workdir)
-    if not path.endswith(".json"):
-        raise InputError(f"{path} is not a manifest. Give the {NAME} in the workdir of the earlier run.")
-    original = read_study_file(path)
+    original = read_manifest(path)
     if workdir in (original["study"]["workdir"], os.path.dirname(path)):
         raise InputError(f"--out: {workdir} holds the results that are to be checked. Choose another folder.")
     content = _moved(original["study"], data_folder(original), absolute(data) + "/") if data else original["study"]

@@ -106,3 +106,15 @@ def test_reproduce_says_whether_and_why_results_differ(project, command, tmp_pat
     code, out, _ = command(*again)
     assert code == 1
     assert all(words in out for words in ("predict mean differs", "runs/h.003 has other content", "numpy was 1.0"))
+
+
+def test_two_runs_are_compared_by_their_manifests(project, command):
+    for name, level in (("one", 0.95), ("other", 0.9)):
+        project.write(predict={"design": "test.csv", "level": level}).run("predict", workdir=project.folder / name)
+    code, out, _ = command(
+        "reproduce", project.folder / "one/manifest.json", "--against", project.folder / "other/manifest.json"
+    )
+    assert code == 1
+    assert "predict upper differs" in out
+    assert "setting: predict.level was 0.95, is 0.9" in out
+    assert "predict median" not in out
