@@ -24,6 +24,12 @@ class Geometry:
     crs: str | None = None
     units: str | None = None
 
+    def __post_init__(self) -> None:
+        for name, coord in self.coords.items():
+            if coord.dtype.kind == "T":
+                # Zarr gives labels NumPy's variable-width type, which most of NumPy cannot convert.
+                self.coords[name] = xr.Variable(coord.dims, coord.values.astype(object), coord.attrs)
+
     @classmethod
     def unnamed(cls, shape: tuple[int, ...]) -> "Geometry":
         known = {0: (), 1: ("output",), 2: ("y", "x"), 3: ("layer", "y", "x")}

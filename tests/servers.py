@@ -62,10 +62,22 @@ def prefect_environment(home, **more):
     return own | {"PREFECT_HOME": str(home), "PREFECT_SERVER_ANALYTICS_ENABLED": "false", "PATH": path} | more
 
 
+class Patient(httpx.HTTPTransport):
+    """The server answers 503 while its database is locked, and expects clients to ask again."""
+
+    def handle_request(self, request):
+        for _ in range(20):
+            if (response := super().handle_request(request)).status_code != 503:
+                break
+            response.close()
+            time.sleep(1)
+        return response
+
+
 class Api:
     def __init__(self, port):
         self.origin = f"http://{LOOPBACK}:{port}"
-        self.client = httpx.Client(base_url=f"{self.origin}/api", trust_env=False, timeout=60)
+        self.client = httpx.Client(base_url=f"{self.origin}/api", transport=Patient(), trust_env=False, timeout=60)
 
     def post(self, path, **body):
         return self.client.post(path, json=body).raise_for_status().json()

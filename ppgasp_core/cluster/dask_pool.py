@@ -58,12 +58,17 @@ class DaskPool:
     def size(self) -> int:
         return max(self._present, 1 if self.settings.address else self.settings.worker_count)
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Handle:
+    def submit(self, function: Callable[..., Any], *arguments: Any, near: str | None = None) -> Handle:
         self._look_at_workers()
         plain = {at: value for at, value in enumerate(arguments) if not isinstance(value, Future)}
         futures = [value for value in arguments if isinstance(value, Future)]
         key = f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
-        return self.client.submit(_Task(function, plain, self.settings.threads), *futures, key=key)
+        place: dict[str, Any] = {"workers": [near], "allow_other_workers": True} if near else {}
+        return self.client.submit(_Task(function, plain, self.settings.threads), *futures, key=key, **place)
+
+    def spread(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Handle]:
+        addresses = itertools.cycle(sorted(self.client.nthreads()) or [None])
+        return [self.submit(function, item, *shared, near=next(addresses)) for item in items]
 
     def broadcast(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         # Scattered data would be lost for good with its worker; a task's result can be computed again.

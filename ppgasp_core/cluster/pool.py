@@ -19,6 +19,9 @@ class Pool(Protocol):
     def broadcast(self, function: Callable[..., Any], *arguments: Any) -> Handle:
         """Compute once and copy to every worker, those that join later included."""
 
+    def spread(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Handle]:
+        """Keep each function(item, *shared) on another worker, so that later tasks on them run side by side."""
+
     def gather(self, handles: list[Handle]) -> list[Any]: ...
 
     def map(self, function: Callable[..., Any], items: Iterable[Item], *shared: Any) -> Iterator[tuple[Item, Any]]:
@@ -33,6 +36,9 @@ class InlinePool:
         return function(*arguments)
 
     broadcast = submit
+
+    def spread(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Handle]:
+        return [function(item, *shared) for item in items]
 
     def gather(self, handles: list[Handle]) -> list[Any]:
         return handles

@@ -62,8 +62,8 @@ def test_workers_killed_during_estimation_and_prediction(project, tls_scheduler,
     cluster, start_worker = tls_scheduler
     workers, calls, submit = [start_worker(), start_worker()], [], DaskPool.submit
 
-    def submit_and_kill(pool, function, *arguments):
-        future = submit(pool, function, *arguments)
+    def submit_and_kill(pool, function, *arguments, **place):
+        future = submit(pool, function, *arguments, **place)
         calls.append(function.__name__)
         if (calls[-1], calls.count(calls[-1])) == ("evaluate_batches", 5):
             workers[0].kill()

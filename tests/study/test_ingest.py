@@ -4,6 +4,7 @@ import re
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 import synthetic
@@ -219,3 +220,24 @@ def test_a_later_stage_that_cannot_fit_is_refused_too(project, monkeypatch):
     monkeypatch.setattr("ppgasp_core.files.free_space", lambda _: 1e9)
     with pytest.raises(InputError, match="hazard 19.2 GB.* 1 GB free"):
         project.write(hazard=HAZARD | {"samples": 100_000_000}).run("hazard")
+
+
+def test_a_table_with_named_outputs_can_be_validated_and_grow(project):
+    def write(table, name):
+        outputs = pd.DataFrame(synthetic.flow(table)[:, 6, 3:6], columns=["west", "middle", "east"])
+        pd.concat([table, outputs], axis=1).to_csv(project.folder / name, index=False)
+
+    write(project.test, "test.csv")
+    hazard = HAZARD | {"sites": {"one": {"at": {"output": "middle"}}}}
+    project.write(
+        runs={"files": None, "stack": "train.csv"},
+        validation={"design": "test.csv", "stack": "test.csv"},
+        hazard=hazard,
+    )
+    for runs in (20, 24):
+        write(project.train[:runs], "train.csv")
+        project.run("validate")
+    project.run("hazard")
+    assert project.open("hazard")["output"].values.tolist() == ["west", "middle", "east"]
+    assert project.json("hazard")["sites"]["one"]["cell"] == {"output": 1}
+    assert project.json("validation")["variance_explained"] > 0.99

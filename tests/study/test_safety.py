@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 import xarray as xr
+from servers import alive, until
 from synthetic import COMMAND, HAZARD, Project, assert_same_results
 
 import ppgasp_core as pp
@@ -74,17 +75,18 @@ def test_sigkill_anywhere_in_a_stage(project, stage):
 
 @pytest.mark.slow
 def test_a_killed_command_leaves_no_worker_and_no_lock(tmp_path):
-    project = Project(tmp_path).write_full(cluster={"kind": "local", "workers": 2, "tile_cells": 7})
+    project = Project(tmp_path).write_full(cluster={"kind": "local", "workers": 2, "tile_cells": 3})
     run = subprocess.Popen([*COMMAND, "predict", project.study], stderr=subprocess.DEVNULL)
+    until(lambda: (project.out / "runs.zarr").exists(), pause=0.02)
+    workers = psutil.Process(run.pid).children(recursive=True)
     while not list(project.out.glob(".ppgasp/drafts/predict/*/done/tiles/*.json")):
         assert run.poll() is None
         time.sleep(0.01)
-    workers = psutil.Process(run.pid).children(recursive=True)
     run.kill()
     run.wait()
     again = project.cli("predict", timeout=200)
     assert "resuming" in again.stderr
-    assert not [worker for worker in workers if worker.is_running() and worker.status() != "zombie"]
+    assert not any(map(alive, workers))
     project.write_full().run("predict", workdir=tmp_path / "plain")
     assert_same_results(project.out, tmp_path / "plain", ["predictions"])
 

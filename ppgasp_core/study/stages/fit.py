@@ -131,12 +131,10 @@ def _spread_likelihood(pool: Pool, runs: FieldStore, sample: Handle) -> Likeliho
     def make(structure: Structure, transform: Transform) -> Likelihood:
         batches = run_batches(structure)
         if structure.settings.cells == "all":
-            groups = [
-                pool.submit(load_tiles, tiles, runs, structure, transform) for tiles in _tile_groups(runs, pool.size)
-            ]
+            groups = pool.spread(load_tiles, _tile_groups(runs, pool.size), runs, structure, transform)
         else:
             shares = [batches[start :: pool.size] for start in range(min(pool.size, len(batches)))]
-            groups = [pool.submit(load_batches, share, sample, structure, transform) for share in shares]
+            groups = pool.spread(load_batches, shares, sample, structure, transform)
         return _SpreadLikelihood(pool, groups)
 
     return make
