@@ -16,6 +16,7 @@ from .text import read_text
 
 Row = tuple[int, list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_SUMMARY_WORDS = ("total", "totals", "sum", "mean", "average")
 _SNIFFED_CHARACTERS = 200_000
 
 
@@ -28,12 +29,12 @@ def text_table(path: str, request: Request) -> Table:
     delimiter = declared[1] if declared else _sniff(text)
     lines = text.split("\n")
     table = _table(path, _split(text, delimiter), request.decimal, delimiter, lines)
-    unsure = [name for name in table.names if not name.isascii()]
-    if not (guessed and unsure):
+    cells = (cell for row in (table.names, *table.rows) for cell in row)
+    if not (unsure := guessed and list(dict.fromkeys(cell for cell in cells if not cell.isascii()))):
         return table
     note = (
-        f"{path} is not UTF-8, so its column names were read as Windows-1252: {listing(unsure)}. "
-        "If they look wrong, set `encoding`."
+        f"{path} is not UTF-8, so its text was read as Windows-1252: {listing(unsure, 5)}. "
+        "If that looks wrong, save it as UTF-8."
     )
     return replace(table, notes=(*table.notes, note))
 
@@ -115,6 +116,8 @@ def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, line
             (f"Line {data[0][0]} of a table ({listing(data[0][1], 4)}) was taken for units, not data.",),
             data[1:],
         )
+    if data and data[-1][1][0].lower().rstrip(":") in _SUMMARY_WORDS:
+        raise InputError(f"line {data[-1][0]} is a summary ({data[-1][1][0]}), not a row of data. Delete it")
     for line, cells in data:
         if len(cells) < len(names) or any(cells[len(names) :]):
             raise InputError(

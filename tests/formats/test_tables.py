@@ -87,6 +87,7 @@ def test_workbook(tmp_path):
         (CLEAN.replace("12.5", "12,5"), "line 2 has 4 values"),
         (CLEAN.replace("12.5", "12.5°"), "line 2, column 'friction'"),
         (CLEAN.replace("-0.25", "1_0"), "line 3, column 'friction'"),
+        (CLEAN + "Total,351500.5,42.25\n", "line 5 is a summary"),
         (CLEAN.replace("010", "7"), r"used twice or more: 7 \(lines 2, 4\)"),
         (CLEAN.partition("\n")[2], "Add a first row"),
         (CLEAN.replace("friction", "volume"), "2 columns are called"),
