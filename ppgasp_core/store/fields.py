@@ -114,8 +114,9 @@ class FieldStore:
         self.tiling = Tiling(tuple(attributes["field"]["shape"]), tuple(attributes["field"]["tile"]))
         self._arrays: dict[tuple[str, bool], Any] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return FieldStore, (self.path,)
+    def __getstate__(self) -> dict[str, Any]:
+        """Unpickling reads nothing. A fault there kills the worker, and an old task's draft may be gone by then."""
+        return {"path": self.path, "attributes": self.attributes, "tiling": self.tiling, "_arrays": {}}
 
     def array(self, name: str, writing: bool = False) -> Any:
         if (name, writing) not in self._arrays:

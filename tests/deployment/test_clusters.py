@@ -55,7 +55,10 @@ def tls_scheduler(project):
             until(lambda: "Registered to" in log.read_text())
             return worker
 
-        yield {"kind": None, "address": address, "tls": {"ca_file": "ca.pem", "cert": "own.pem"}}, start_worker
+        yield (
+            {"kind": None, "address": address, "wait_seconds": 120, "tls": {"ca_file": "ca.pem", "cert": "own.pem"}},
+            start_worker,
+        )
 
 
 def test_workers_killed_during_estimation_and_prediction(project, tls_scheduler, monkeypatch):

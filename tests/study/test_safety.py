@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -175,3 +176,12 @@ def test_a_model_store_stands_alone(project, tmp_path):
     os.rename(project.out / "model.zarr", tmp_path / "moved.zarr")
     shutil.rmtree(project.out)
     assert abs(pp.load(tmp_path / "moved.zarr").predict(project.test)["upper"] - expected).max() < 1e-5
+
+
+def test_a_store_that_is_gone_cannot_kill_the_worker_that_unpickles_it(project):
+    project.run("ingest")
+    sent = pickle.dumps(FieldStore(str(project.out / "runs.zarr")))
+    shutil.rmtree(project.out)
+    received = pickle.loads(sent)
+    with pytest.raises(pp.InputError, match="is missing"):
+        received.modelled_runs(0)
