@@ -49,6 +49,14 @@ def boucholeurs(data: Path) -> Split:
     return Split("Boucholeurs", x, y, x_test, y_test)
 
 
+def tsunami(data: Path, runs: int, variable: str = "max_depth", without: str | None = None) -> Split:
+    parts = [data / "tsunami" / part for part in ("train", "test")]
+    x, x_test = (pd.read_csv(f"{part}.csv").drop(columns=["run", *filter(None, [without])]) for part in parts)
+    y, y_test = (xr.load_dataset(f"{part}.nc")[variable].values for part in parts)
+    name = f"tsunami, {variable}, {runs} runs" + f", no {without}" * bool(without)
+    return Split(name, x[:runs], y[:runs], x_test, y_test)
+
+
 def diamond(data: Path) -> Split:
     names = ("train_inputs", "train_outputs", "test_inputs", "test_outputs")
     x, y, x_test, y_test = (pd.read_csv(data / "diamond" / f"{name}.csv") for name in names)

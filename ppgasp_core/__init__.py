@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .study.interface.regressor import PPGaSPRegressor
     from .study.runner import run_study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Emulator",
     "InputError",

@@ -1,6 +1,9 @@
 """The correlation between runs: a product over inputs, each with its own kernel and range."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -13,10 +16,41 @@ _MOST_IMAGES = 300
 
 @dataclass(frozen=True)
 class Parameters:
-    """What all cells share. Gradients are by (log 1/range₁, …, log 1/rangeₚ, log nugget)."""
+    """What all cells share. Gradients are by (log 1/range₁, …, log 1/rangeₚ, shape, log nugget)."""
 
     ranges: Array
     nugget: float
+    shape: Array = field(default_factory=lambda: np.empty(0))
+    """Further unbounded parameters of the correlation. A product of kernels has none."""
+
+
+Pull = Callable[[Array], Array]
+"""Turns a gradient by each pair's correlation into one by the ranges and the shape."""
+
+
+class DenseCorrelation(Protocol):
+    """What the likelihood and the dense solver need of a correlation."""
+
+    def between(self, a: Array, b: Array, parameters: Parameters, share: float = 1.0) -> Array:
+        """The matrix of correlations, at a share of the ranges."""
+
+    def among(self, x: Array) -> Callable[[Parameters], tuple[Array, Pull]]:
+        """Gives the correlation of each pair of runs, in the order of `np.triu_indices`."""
+
+    def coordinates(self, x: Array, parameters: Parameters) -> Array:
+        """Points whose Euclidean distances are in ranges."""
+
+
+def unrolled(x: Array, periods: tuple[float | None, ...], lengths: Array) -> Array:
+    """The inputs in units of their lengths. A periodic one is a point on a circle, so distances are chords."""
+    columns = []
+    for column, period, length in zip(x.T, periods, lengths, strict=True):
+        if period:
+            angle = 2 * np.pi * np.mod(column, period) / period
+            columns += [wave(angle) * period / (2 * np.pi * length) for wave in (np.cos, np.sin)]
+        else:
+            columns.append(column / length)
+    return np.column_stack(columns)
 
 
 @dataclass(frozen=True)
@@ -93,6 +127,29 @@ class Correlation:
         for rows in blocks(len(a), CACHED_VALUES // len(b)):
             result[rows] = self.value(self.distances(a[rows, None], b[None]), ranges)
         return result
+
+    def between(self, a: Array, b: Array, parameters: Parameters, share: float = 1.0) -> Array:
+        return self.matrix(a, b, share * parameters.ranges)
+
+    def pair_distances(self, x: Array) -> list[Array]:
+        one, other = np.triu_indices(len(x), 1)
+        return self.distances(x[other], x[one])
+
+    def among(self, x: Array) -> Callable[[Parameters], tuple[Array, Pull]]:
+        return partial(self._with_pull, self.pair_distances(x))
+
+    def _with_pull(self, distances: list[Array], parameters: Parameters) -> tuple[Array, Pull]:
+        values = self.value(distances, parameters.ranges)
+
+        def pull(by_pair: Array) -> Array:
+            by_log = by_pair * values
+            return np.array([by_log @ slope for slope in self.log_slopes(distances, parameters.ranges)])
+
+        return values, pull
+
+    def coordinates(self, x: Array, parameters: Parameters) -> Array:
+        periods = tuple(axis.period for axis in self.axes)
+        return unrolled(x, periods, np.resize(parameters.ranges, len(periods)))
 
     def spans(self, x: Array) -> Array:
         """The design's extent for each range."""

@@ -9,7 +9,7 @@ from .arrays import Array
 from .correlation import Parameters
 from .likelihood import Batch, Composite, Likelihood, RunPairs, SeparableBatch, random_batches
 from .linalg import threads_for
-from .priors import Flat, Information, JointlyRobust, Prior
+from .priors import Flat, Information, JointlyRobust, Prior, Ridge
 from .sample import CellSample
 from .search import Mode, Posterior, best_mode, climb
 from .settings import ModelSettings
@@ -24,8 +24,11 @@ _MOST_RUNS_AT_ONCE = 600
 _PILOT_CELLS = 200
 _FEW_CELLS = 50
 _ROUGH = 2e-3
+_RIDGED = 5e-4
 _FINE = 1e-4
 _EXACT = 1e-8
+_RIDGE, _NUGGET_RIDGE = 0.01, 0.001
+"""For each observation: the cells are far from independent, so a prior that did not grow with them would not count."""
 
 
 def largest_batch(settings: ModelSettings, runs: int) -> int:
@@ -59,25 +62,39 @@ def likelihood_name(structure: Structure) -> str:
     return "icml" if structure.settings.likelihood == "icml" or len(run_batches(structure)) > 1 else "full"
 
 
+def cell_weights(structure: Structure, latent: Array) -> Array:
+    """Two scales weigh cells by their spread, or the many that one run wetted would outvote those in the flow."""
+    return latent.std(axis=0) if structure.has_two_scales else np.ones(latent.shape[1])
+
+
 def batch_likelihood(structure: Structure, latent: Array, batches: list[Array], weight: float = 1) -> Composite:
-    x, correlation, trend, settings = structure.x, structure.correlation, structure.trend, structure.settings
+    correlation, trend, settings = structure.correlation, structure.trend, structure.settings
+    # Given its true size a dry run is known exactly, which would draw the ranges and the nugget to zero.
+    x = structure.size.left_out() if structure.size else structure.x
     # The factor that Jeffreys's rule adds to the independence prior turns the marginal likelihood into the profile one.
     profile = settings.estimator == "profile_likelihood" or (
         settings.prior == "jeffreys" and settings.estimator != "marginal_likelihood"
     )
     kind = SeparableBatch if settings.emulator == "separable" else Batch
-    return Composite([kind(x[rows], latent[rows], correlation, trend, profile) for rows in batches], weight)
+    weights = cell_weights(structure, latent)
+    return Composite([kind(x[rows], latent[rows], correlation, trend, profile, weights) for rows in batches], weight)
 
 
-def _prior(structure: Structure, cells: int, batches: list[Array]) -> Prior:
+def _prior(structure: Structure, cells: float, batches: list[Array]) -> Prior:
     settings, space, x = structure.settings, structure.space, structure.x
+    if structure.has_two_scales:
+        strengths = np.append(np.full(len(space.free) - 1, _RIDGE), _NUGGET_RIDGE)
+        return Ridge(structure.two_scales.start(), strengths * len(x) * cells)
     if settings.estimator.endswith("_likelihood") or not space.free.any():
         return Flat()
     if settings.prior == "jointly_robust":
         return JointlyRobust.for_design(space.spans, len(x), cells, settings.prior_a, settings.prior_b)
     trend = structure.trend if settings.prior.startswith("reference") else zero_trend
-    parts = [(RunPairs(x[rows], structure.correlation), independent_columns(trend(x[rows]))) for rows in batches]
-    return Information(parts, space.free, settings.prior == "reference_range")
+    parts = [
+        (RunPairs(len(rows)), structure.product.pair_distances(x[rows]), independent_columns(trend(x[rows])))
+        for rows in batches
+    ]
+    return Information(structure.product, parts, space.free, settings.prior == "reference_range")
 
 
 def estimation_cells(structure: Structure, sample: CellSample) -> CellSample:
@@ -85,14 +102,20 @@ def estimation_cells(structure: Structure, sample: CellSample) -> CellSample:
     return sample if cells == "all" else sample.head(cells)
 
 
-def posterior_of(structure: Structure, likelihood: Likelihood, cells: int, batches: list[Array]) -> Posterior:
+def posterior_of(structure: Structure, likelihood: Likelihood, cells: float, batches: list[Array]) -> Posterior:
     return Posterior(likelihood, _prior(structure, cells, batches), structure.space, sum(map(len, batches)) * cells)
 
 
-def sample_posterior(structure: Structure, sample: CellSample, transform: Transform, batches: list[Array]) -> Posterior:
-    weight = sample.varying / sample.values.shape[1]
-    likelihood = batch_likelihood(structure, transform.forward(sample.values), batches, weight)
-    return posterior_of(structure, likelihood, sample.varying, batches)
+def sample_posterior(
+    structure: Structure,
+    sample: CellSample,
+    transform: Transform,
+    batches: list[Array],
+    maker: LikelihoodMaker | None = None,
+) -> Posterior:
+    latent, weight = transform.forward(sample.values), sample.varying / sample.values.shape[1]
+    likelihood = maker(structure, transform) if maker else batch_likelihood(structure, latent, batches, weight)
+    return posterior_of(structure, likelihood, sample.varying * float(cell_weights(structure, latent).mean()), batches)
 
 
 def estimate(
@@ -112,10 +135,10 @@ def _search(
 ) -> Mode:
     sample = estimation_cells(structure, sample)
     batches = run_batches(structure)
-    if maker is None:
-        posterior = sample_posterior(structure, sample, transform, batches)
-    else:
-        posterior = posterior_of(structure, maker(structure, transform), sample.varying, batches)
+    posterior = sample_posterior(structure, sample, transform, batches, maker)
+    if structure.has_two_scales:
+        # The ridge leaves no plateaus, so one start does.
+        return climb(posterior, structure.two_scales.start(), _RIDGED)
     starts = structure.starts()
     few = structure.settings.emulator == "separable" or (
         sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE

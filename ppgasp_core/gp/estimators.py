@@ -9,7 +9,10 @@ from ..chains import diagnose
 from . import uncertainty
 from .arrays import Array
 from .correlation import Parameters
-from .estimation import batch_likelihood, estimation_cells, run_batches, sample_posterior
+from .estimation import estimation_cells, run_batches, sample_posterior
+from .explanation import input_ranges
+from .likelihood import Composite
+from .priors import Ridge
 from .sample import CellSample
 from .search import Mode
 from .structure import Structure
@@ -35,7 +38,7 @@ def refine(structure: Structure, sample: CellSample, transform: Transform, mode:
     sample, at_mode = estimation_cells(structure, sample), not settings.samples_ranges
     if not space.free.any() or (at_mode and len(batches) < _FEWEST_SANDWICH_BATCHES):
         return Estimate(mode.parameters)
-    names = [name for name, free in zip([*structure.range_names, "nugget"], space.free, strict=True) if free]
+    names = structure.range_names * (space.ranges is None) + ["nugget"] * (space.nugget is None)
 
     def report(method: str, errors: Array) -> dict[str, Any]:
         return {"method": method, "log_standard_errors": dict(zip(names, errors.tolist(), strict=True))}
@@ -75,13 +78,24 @@ def _sandwich(
 ) -> Array:
     """A few hundred cells and a few dozen batches tell the errors well enough."""
     space, some = structure.space, batches[:32]
-    terms = batch_likelihood(structure, transform.forward(sample.head(500).values), some).terms
+    posterior = sample_posterior(structure, sample.head(500), transform, some)
+    assert isinstance(posterior.likelihood, Composite)
+    terms, weight = posterior.likelihood.terms, posterior.likelihood.weight
 
     def scores(point: Array) -> Array:
         return np.array([space.pull_back(point, term(space.parameters(point))[1]) for term in terms])
 
     here = scores(vector)
+    ridge = posterior.prior.precisions[space.free] if isinstance(posterior.prior, Ridge) else 0 * vector
     bend = np.array(
         [(scores(vector - step).sum(axis=0) - here.sum(axis=0)) / 1e-3 for step in 1e-3 * np.eye(len(vector))]
     )
-    return uncertainty.sandwich_errors(here, (bend + bend.T) / 2) * np.sqrt(len(some) / len(batches))
+    moves = uncertainty.sandwich_moves(here, (bend + bend.T) / 2 + np.diag(ridge * len(some) / len(batches) / weight))
+    if structure.has_two_scales:
+        # The ranges that users see are functions of all the parameters.
+        size = 1e-3 / max(np.abs(moves).max(), 1e-300)
+        seen = np.log(
+            [input_ranges(structure, space.parameters(vector + size * move)) for move in (0 * vector, *moves.T)]
+        )
+        moves = np.vstack([(seen[1:] - seen[0]).T / size, *[moves[-1]] * (space.nugget is None)])
+    return np.sqrt(np.sum(moves**2, axis=1) * len(some) / len(batches))

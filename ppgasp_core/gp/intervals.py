@@ -4,7 +4,7 @@ Both give a squared scale as (weights of the new input) @ (energy of the cells),
 mean + multiplier × scale.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ FEWEST_RUNS = 20
 FEWEST_RESIDUALS = 400
 
 _RANGE_SHARE = 0.5
+_MOST_WIDENING = 2.0
+_NEIGHBOURS = 12
 _EVEN_SHARE = 1e-3
 _WET_SHARE = 0.05
 _WET_WEIGHT = 5.0
@@ -79,13 +81,15 @@ class CalibratedIntervals:
     """Class × normal score: quantiles of the standardised leave-one-out errors."""
     typical: float
     """The size of a wet latent value; 0 for outputs without dry cells, which have a single class."""
+    share: float | None = None
+    """The share of the ranges at which runs are weighted, if it was fitted to them; otherwise a half."""
     name = "calibrated"
 
     def energy(self, solver: Solver, latent: Array) -> Array:
         return local_energy(solver, solver.residuals(latent))
 
     def weights(self, solver: Solver, x_new: Array | None, factor: Array) -> Matrix:
-        return local_weights(solver, x_new, factor)
+        return local_weights(solver, x_new, factor, self.share)
 
     def classes(self, mean: Array, scale: Array) -> Array | int:
         return _classes(mean, scale, self.typical) if self.typical else 0
@@ -108,8 +112,8 @@ def local_energy(solver: Solver, residuals: Array) -> Array:
     return residuals
 
 
-def local_weights(solver: Solver, x_new: Array | None, factor: Array) -> Matrix:
-    near = solver.nearness(x_new, _RANGE_SHARE)
+def local_weights(solver: Solver, x_new: Array | None, factor: Array, share: float | None = None) -> Matrix:
+    near = solver.nearness(x_new, share or _RANGE_SHARE)
     if sparse.issparse(near):
         return sparse.diags_array(factor / near.sum(axis=1)) @ near
     # An even share keeps the scale positive, and takes over far from every run.
@@ -124,6 +128,50 @@ def local_weights(solver: Solver, x_new: Array | None, factor: Array) -> Matrix:
     return near
 
 
+def left_out_squares(solver: Solver, residuals: Array, share: float) -> Array:
+    """Each run's squared local scale, from its neighbours' errors as they would be without it.
+
+    Otherwise a run's surprise spoils its neighbours' predictions, and so widens its own interval. Without run i the
+    error eⱼ is (eⱼ + Wⱼᵢeᵢ)/(1 − WᵢⱼWⱼᵢ), for leave-one-out weights W. This holds runs × runs arrays.
+    """
+    cross = (np.eye(len(residuals)) - solver.residuals(np.eye(len(residuals)))).T
+    near = local_weights(solver, None, 1 / solver.precision, share)
+    near *= solver.precision / np.maximum(1 - cross * cross.T, 0.01)
+    squares = near @ residuals**2
+    near *= cross
+    squares += residuals * (2 * (near @ residuals) + residuals * np.sum(near * cross, axis=1, keepdims=True))
+    return np.maximum(squares, 0)
+
+
+def widened(
+    intervals: CalibratedIntervals, solver: Solver, y: Array, latent: Array, patterns: float, allowance: float
+) -> CalibratedIntervals:
+    """Wide enough to hold 95% of the left-out wet values, times the allowance for fitted parameters."""
+    residuals = solver.residuals(latent)
+    scale = np.sqrt(left_out_squares(solver, residuals, intervals.share or _RANGE_SHARE))
+    classes = intervals.classes(latent - residuals, scale)
+    reach = scale * np.where(
+        residuals > 0, intervals.multipliers(0.975)[classes], -intervals.multipliers(0.025)[classes]
+    )
+    needed = np.abs(residuals) / np.maximum(reach, 1e-100)
+    wet = y > _WET_SHARE * y[y > 0].mean() if intervals.typical else np.ones(y.shape, bool)
+    # As in conformal prediction, a new error ranks among one more than were seen.
+    level = 0.95 * (1 + 1 / (len(y) * patterns))
+    factor = np.clip(np.quantile(needed[wet], level), 1, _MOST_WIDENING)
+    return replace(intervals, table=intervals.table * factor * allowance)
+
+
+def _share_for_neighbours(solver: Solver) -> float:
+    """The share of the ranges at which a dozen runs count. Half of a long range would span the whole design."""
+    low, high = np.log(1e-3), 0.0
+    for _ in range(7):
+        near = solver.nearness(None, np.exp(middle := (low + high) / 2)) + 1e-150
+        np.fill_diagonal(near, 0)
+        counted = np.median(near.sum(axis=1) ** 2 / np.sum(near * near, axis=1))
+        low, high = (low, middle) if counted > min(_NEIGHBOURS, len(near) / 2) else (middle, high)
+    return float(np.exp((low + high) / 2))
+
+
 def _classes(mean: Array, scale: Array, typical: float) -> Array:
     """By how many scales the prediction lies above dry, and by how large the scale is."""
     index = np.zeros(mean.shape, dtype=np.uint8)
@@ -135,12 +183,14 @@ def _classes(mean: Array, scale: Array, typical: float) -> Array:
     return index.astype(np.intp)
 
 
-def calibrate(solver: Solver, y: Array, latent: Array, has_dry_cells: bool) -> CalibratedIntervals | None:
+def calibrate(
+    solver: Solver, y: Array, latent: Array, has_dry_cells: bool, by_neighbours: bool
+) -> CalibratedIntervals | None:
     """Calibrate on a sample of varying cells. None if there are too few runs or cells."""
     if len(y) < FEWEST_RUNS or y.size < FEWEST_RESIDUALS:
         return None
-    residuals = solver.residuals(latent)
-    scale = np.sqrt(local_weights(solver, None, 1 / solver.precision) @ local_energy(solver, residuals.copy()))
+    residuals, share = solver.residuals(latent), _share_for_neighbours(solver) if by_neighbours else None
+    scale = np.sqrt(local_weights(solver, None, 1 / solver.precision, share) @ local_energy(solver, residuals.copy()))
     usable = scale > 1e-12 * np.abs(latent).max(axis=0)
     if usable.sum() < FEWEST_RESIDUALS:
         return None
@@ -162,7 +212,7 @@ def calibrate(solver: Solver, y: Array, latent: Array, has_dry_cells: bool) -> C
             members = classes // widths == index // widths
         enough = members.sum() >= FEWEST_RESIDUALS
         rows.append(_quantiles(errors[members], weights[members]) if enough else pooled)
-    return CalibratedIntervals(np.array(rows), typical)
+    return CalibratedIntervals(np.array(rows), typical, share)
 
 
 def _quantiles(errors: Array, upper_weights: Array) -> Array:

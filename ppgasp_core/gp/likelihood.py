@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from .arrays import Array, blocks
-from .correlation import Correlation, Parameters
+from .correlation import DenseCorrelation, Parameters
 from .linalg import cholesky, column_squares, invert_lower, lower_times, project_out
 from .trends import Trend, independent_columns
 
@@ -19,14 +19,12 @@ _BLOCK_VALUES = 1 << 18
 
 
 class RunPairs:
-    """The distances between all pairs of some runs, kept between evaluations."""
+    """Where each pair of some runs lies in the lower triangle of their matrix."""
 
-    def __init__(self, x: Array, correlation: Correlation) -> None:
-        self.size = len(x)
-        self.correlation = correlation
-        columns, rows = np.triu_indices(self.size, 1)
-        self.places = rows + columns * self.size
-        self.distances = correlation.distances(x[rows], x[columns])
+    def __init__(self, size: int) -> None:
+        self.size = size
+        columns, rows = np.triu_indices(size, 1)
+        self.places = rows + columns * size
 
     def lower_matrix(self, values: Array, diagonal: float) -> Array:
         flat = np.zeros(self.size**2)
@@ -35,8 +33,8 @@ class RunPairs:
         return flat.reshape(self.size, self.size, order="F")
 
 
-def unit_residuals(y: Array, basis: Array) -> tuple[Array, float]:
-    """Cells with the trend removed and unit length, and the sum of their log squared lengths.
+def unit_residuals(y: Array, basis: Array) -> tuple[Array, Array, Array]:
+    """Cells with the trend removed and unit length, their log squared lengths, and which cells they are.
 
     Neither step moves the mode. Cells that the trend fits exactly have S = 0 and are left out.
     """
@@ -49,25 +47,36 @@ def unit_residuals(y: Array, basis: Array) -> tuple[Array, float]:
     if not kept.all():
         y = np.asfortranarray(y[:, kept])
     y /= np.sqrt(squares[kept])
-    return y, float(np.sum(np.log(squares[kept]) + 2 * np.log(largest[kept])))
+    return y, np.log(squares[kept]) + 2 * np.log(largest[kept]), kept
 
 
 class Batch:
     """log L = −(k/2)(log|R| + log|HᵀR⁻¹H|) − ((n−q)/2) Σⱼ log Sⱼ for some runs and cells.
 
     The profile likelihood maximises over the trend instead of integrating it out: q is 0 and the second term goes.
+    With weights, each cell counts that many times.
     """
 
-    def __init__(self, x: Array, y: Array, correlation: Correlation, trend: Trend, profile: bool = False) -> None:
-        self.pairs, self.profile = RunPairs(x, correlation), profile
+    def __init__(
+        self,
+        x: Array,
+        y: Array,
+        correlation: DenseCorrelation,
+        trend: Trend,
+        profile: bool = False,
+        weights: Array | None = None,
+    ) -> None:
+        self.pairs, self.correlations, self.profile = RunPairs(len(x)), correlation.among(x), profile
         self.basis = independent_columns(trend(x))
-        self.y, self.log_lengths = unit_residuals(y, self.basis)
+        self.y, log_lengths, kept = unit_residuals(y, self.basis)
+        self.weights = np.ones(len(log_lengths)) if weights is None else weights[kept]
+        self.log_lengths = float(np.sum(self.weights * log_lengths))
 
     def __call__(self, parameters: Parameters) -> tuple[float, Array]:
-        (runs, cells), pairs = self.y.shape, self.pairs
+        runs, cells, pairs = len(self.y), self.weights.sum(), self.pairs
         if cells == 0:
-            return 0.0, np.zeros(len(parameters.ranges) + 1)
-        between = pairs.correlation.value(pairs.distances, parameters.ranges)
+            return 0.0, np.zeros(len(parameters.ranges) + len(parameters.shape) + 1)
+        between, pull = self.correlations(parameters)
         factor, _ = cholesky(pairs.lower_matrix(between, 1 + parameters.nugget))
         whiten = invert_lower(factor)
         directions, triangle = np.linalg.qr(lower_times(whiten, self.basis))
@@ -81,10 +90,8 @@ class Batch:
         inner = freedom / 2 * scatter + cells / 2 * (free @ free.T)
         inner.flat[:: runs + 1] -= cells / 2
         sensitivity = lower_times(whiten, lower_times(whiten, inner, transpose=True).T, transpose=True)
-        by_pair = 2 * sensitivity.ravel(order="K")[pairs.places] * between
-        slopes = pairs.correlation.log_slopes(pairs.distances, parameters.ranges)
-        by_nugget = parameters.nugget * np.trace(sensitivity)
-        return float(value), np.array([*(by_pair @ slope for slope in slopes), by_nugget])
+        by_pair = 2 * sensitivity.ravel(order="K")[pairs.places]
+        return float(value), np.append(pull(by_pair), parameters.nugget * np.trace(sensitivity))
 
     def _whitened_scatter(self, whiten: Array, directions: Array) -> tuple[float, Array]:
         """Σ log Sⱼ and Σ zⱼzⱼᵀ/Sⱼ: the two matrix products of an evaluation."""
@@ -93,8 +100,8 @@ class Batch:
         for columns in blocks(cells, max(512, _BLOCK_VALUES // runs)):
             white = project_out(directions, lower_times(whiten, self.y[:, columns]))
             squares = column_squares(white)
-            log_squares += np.log(squares).sum()
-            white *= 1 / np.sqrt(squares)
+            log_squares += np.sum(self.weights[columns] * np.log(squares))
+            white *= np.sqrt(self.weights[columns]) / np.sqrt(squares)
             scatter = blas.dsyrk(1.0, white, beta=1.0, c=scatter, lower=True, overwrite_c=True)
         scatter = scatter + scatter.T
         scatter.flat[:: runs + 1] /= 2

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .arrays import CACHED_VALUES, Array, blocks
 from .correlation import Parameters
 from .coverage import DesignRange
-from .intervals import Intervals
+from .intervals import CalibratedIntervals, Intervals, left_out_squares
 from .solvers.dense import DenseSolver
 from .solvers.interface import Matrix, Solver
 from .structure import Structure
@@ -54,6 +55,13 @@ class Model:
 
     def mean_weights(self, x_new: Array) -> Matrix:
         return self.weights(x_new)[0] if self.members else self.solver.weights(x_new)[0]
+
+    def nearest_runs(self, runs: Array, x: Array) -> Array:
+        """For each row of x, the nearest row of `runs`, measured in ranges."""
+        correlation = self.structure.correlation
+        return KDTree(correlation.coordinates(runs, self.parameters)).query(
+            correlation.coordinates(x, self.parameters)
+        )[1]
 
     def rows_at_once(self, cells: int) -> int:
         """How many new inputs to take together, so that neither weights nor results grow large."""
@@ -123,6 +131,8 @@ class Cells:
         """The latent mean and scale of each run, predicted from the others."""
         solver, intervals = self.model.solver, self.model.intervals
         residuals = solver.residuals(self.latent)
+        if isinstance(intervals, CalibratedIntervals) and intervals.share:
+            return self.latent - residuals, np.sqrt(left_out_squares(solver, residuals, intervals.share))
         squares = _product(intervals.weights(solver, None, 1 / solver.precision), self.energy)
         if intervals.name == "student":
             freedom = getattr(intervals, "freedom", solver.freedom)

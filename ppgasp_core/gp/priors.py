@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from .arrays import Array
-from .correlation import Parameters
+from .correlation import Correlation, Parameters
 from .likelihood import RunPairs
 from .linalg import cholesky, invert_lower, lower_times, project_out
 
@@ -46,7 +46,7 @@ class JointlyRobust:
     b: float
 
     @classmethod
-    def for_design(cls, spans: Array, runs: int, cells: int, a: float, b: float | None) -> "JointlyRobust":
+    def for_design(cls, spans: Array, runs: int, cells: float, a: float, b: float | None) -> "JointlyRobust":
         """With the constants of the RobustGaSP package, from which its published results come."""
         inputs = len(spans)
         return cls(spans / runs ** (1 / inputs), a, b or (a + inputs) / (runs * cells) ** (1 / inputs))
@@ -67,19 +67,43 @@ class JointlyRobust:
 
 
 @dataclass(frozen=True)
+class Ridge:
+    """A normal about the start of the search, in the logarithms and the shape."""
+
+    centre: Parameters
+    precisions: Array
+
+    def _offsets(self, parameters: Parameters) -> Array:
+        centre = self.centre
+        nugget = np.log(parameters.nugget / centre.nugget) if parameters.nugget else 0.0
+        return np.concatenate([np.log(centre.ranges / parameters.ranges), parameters.shape - centre.shape, [nugget]])
+
+    def value(self, parameters: Parameters) -> float:
+        return float(-self.precisions @ self._offsets(parameters) ** 2 / 2)
+
+    def gradient(self, parameters: Parameters) -> Array:
+        return -self.precisions * self._offsets(parameters)
+
+    def jacobian(self, ranges: int) -> Array:
+        return np.zeros(ranges + len(self.centre.shape) + 1)
+
+
+@dataclass(frozen=True)
 class Information:
     """The root of the determinant of the Fisher information (GB 7.1, 7.2), summed over batches of runs.
 
     With each batch's trend basis it is the reference prior; with empty bases, Jeffreys's.
     """
 
-    batches: list[tuple[RunPairs, Array]]
+    correlation: Correlation
+    batches: list[tuple[RunPairs, list[Array], Array]]
+    """Each one's pairs, their distances and its basis."""
     free: Array
     in_ranges: bool = False
     """A density of the ranges and the nugget, not of their logarithms."""
 
     def value(self, parameters: Parameters) -> float:
-        total = sum(self._information(pairs, basis, parameters) for pairs, basis in self.batches)
+        total = sum(self._information(*batch, parameters) for batch in self.batches)
         logs = np.log(np.append(1 / parameters.ranges, max(parameters.nugget, 1e-300)))
         # Scaled to a unit diagonal: a nearly inert input has next to no information.
         scale = np.maximum(np.diagonal(total), 1e-300)
@@ -89,13 +113,13 @@ class Information:
         )
         return float(determinant / 2 - (self.jacobian(len(logs) - 1) * logs)[self.free].sum())
 
-    def _information(self, pairs: RunPairs, basis: Array, parameters: Parameters) -> Array:
+    def _information(self, pairs: RunPairs, distances: list[Array], basis: Array, parameters: Parameters) -> Array:
         """What is left of the information once the batch's own variance is accounted for."""
-        between = pairs.correlation.value(pairs.distances, parameters.ranges)
+        between = self.correlation.value(distances, parameters.ranges)
         whiten = invert_lower(cholesky(pairs.lower_matrix(between, 1 + parameters.nugget))[0])
         root = project_out(np.linalg.qr(lower_times(whiten, basis))[0], whiten)
         projector = root.T @ root
-        slopes = pairs.correlation.log_slopes(pairs.distances, parameters.ranges)
+        slopes = self.correlation.log_slopes(distances, parameters.ranges)
         halves = (
             pairs.lower_matrix(between * slope, 0) for slope, free in zip(slopes, self.free, strict=False) if free
         )

@@ -14,7 +14,7 @@ from .intervals import StudentIntervals
 from .linalg import column_squares
 from .model import Cells, Model
 from .sample import CellSample
-from .solvers.dense import DenseSolver
+from .solvers.choice import dense_solver
 from .solvers.interface import Matrix, Solver
 from .structure import Structure
 from .transforms import Transform
@@ -31,10 +31,6 @@ def own_parameters(structure: Structure, latent: Array, shared: Parameters) -> P
         start_ranges=ranges, start_nugget=start.nugget, starts=min(2, structure.settings.starts), cells=1
     )
     return estimate(single, CellSample.of(latent[:, None], 0, 1, 0), Transform("none", False), rough=True).parameters
-
-
-def _solver(structure: Structure, parameters: Parameters) -> DenseSolver:
-    return DenseSolver(structure.x, structure.correlation, structure.trend, parameters)
 
 
 def cell_key(runs: Array) -> int:
@@ -69,7 +65,7 @@ class _SeparateCells(Cells):
     def _alone(self, cell: int) -> Cells:
         model, parameters = self.model, self.own[cell]
         alone = Model(
-            model.structure, parameters, model.transform, _solver(model.structure, parameters), model.intervals
+            model.structure, parameters, model.transform, dense_solver(model.structure, parameters), model.intervals
         )
         return Cells(alone, self.runs[:, cell : cell + 1])
 
@@ -98,7 +94,7 @@ class ComponentSolver:
 
     def __init__(self, structure: Structure, components: Array, parameters: list[Parameters]) -> None:
         self.components, self.parameters = components, parameters
-        self.solvers = [_solver(structure, each) for each in parameters]
+        self.solvers = [dense_solver(structure, each) for each in parameters]
         self.freedom, self.jitter = self.solvers[0].freedom, max(solver.jitter for solver in self.solvers)
         self.variances = np.array(
             [s.sum_of_squares(u[:, None])[0] / s.freedom for s, u in zip(self.solvers, components.T, strict=True)]

@@ -35,6 +35,11 @@ class CellSample:
         lowest = float(known.min()) if known.size else np.inf
         return cls(y[:, cells[chosen]], priorities[chosen], len(cells), known.size, lowest)
 
+    @property
+    def typical_wet(self) -> float:
+        """The mean of the values above zero, for outputs with dry cells; 0 for others."""
+        return float(self.values[self.values > 0].mean(dtype=float)) if self.lowest == 0 and self.varying else 0.0
+
     def head(self, size: int) -> "CellSample":
         return replace(self, values=self.values[:, :size], priorities=self.priorities[:size])
 

@@ -12,6 +12,7 @@ from .priors import Prior
 
 _RANGE_LIMITS = (1e-4, 1e6)
 _NUGGET_LIMITS = (1e-13, 1e3)
+_SHAPE_LIMIT = 15.0
 # Gradients in log units vanish towards a zero nugget or an endless range, so no search starts there.
 _LONGEST_START, _SMALLEST_START_NUGGET = 10.0, 1e-4
 _STARTS = ((0.5, 1e-2), (2.0, 1e-4), (0.15, 1e-3))
@@ -21,7 +22,7 @@ _FLAT_ENOUGH = 5e-3
 
 @dataclass(frozen=True)
 class Space:
-    """Maps the free parameters to a vector of log(span/range) and log nugget, free of the inputs' units."""
+    """Maps the free parameters to a vector of log(span/range), shape and log nugget, free of the inputs' units."""
 
     spans: Array
     ranges: Array | None = None
@@ -30,28 +31,31 @@ class Space:
     longest: Array | float = np.inf
     budget: float = np.inf
     """The most that the ranges, as shares of their spans, may add up to. Larger sets are shrunk to it."""
+    shape_size: int = 0
 
     @property
     def free(self) -> Array:
-        return np.array([self.ranges is None] * len(self.spans) + [self.nugget is None])
+        return np.array([self.ranges is None] * len(self.spans) + [True] * self.shape_size + [self.nugget is None])
 
     def vector(self, parameters: Parameters) -> Array:
         nugget = max(parameters.nugget, _NUGGET_LIMITS[0])
-        return np.log(np.append(self.spans / parameters.ranges, nugget))[self.free]
+        return np.concatenate([np.log(self.spans / parameters.ranges), parameters.shape, np.log([nugget])])[self.free]
 
     def parameters(self, vector: Array) -> Parameters:
         ranges = self.spans / np.exp(vector[: len(self.spans)]) if self.ranges is None else self.ranges
         ranges = ranges / max(1.0, self._spent(vector))
-        return Parameters(ranges, float(np.exp(vector[-1])) if self.nugget is None else self.nugget)
+        nugget = float(np.exp(vector[-1])) if self.nugget is None else self.nugget
+        return Parameters(ranges, nugget, vector[len(self.spans) :][: self.shape_size].copy())
 
     def _spent(self, vector: Array) -> float:
         return float(np.exp(-vector[: len(self.spans)]).sum() / self.budget) if self.ranges is None else 0.0
 
     def bounds(self) -> tuple[Array, Array]:
         shortest, longest = (np.clip(self.spans * limit, self.shortest, self.longest) for limit in _RANGE_LIMITS)
+        shape = np.full(self.shape_size, _SHAPE_LIMIT)
         return (
-            self.vector(Parameters(longest, _NUGGET_LIMITS[0])),
-            self.vector(Parameters(shortest, _NUGGET_LIMITS[1])),
+            self.vector(Parameters(longest, _NUGGET_LIMITS[0], -shape)),
+            self.vector(Parameters(shortest, _NUGGET_LIMITS[1], shape)),
         )
 
     def allows(self, vector: Array) -> bool:

@@ -40,10 +40,33 @@ class InputSettings(Settings):
     folding: Literal["chord", "images"] = "chord"
     """How a periodic input's kernel is wrapped: by the chord of the circle, or by a sum over images."""
 
+    @property
+    def has_own_kernel(self) -> bool:
+        return bool(self.kernel or self.roughness or self.smoothness or self.folding != "chord")
+
 
 class ModelSettings(Settings):
     BY_INPUT: ClassVar = ("ranges", "start_ranges", "min_ranges", "max_ranges")
+    PRODUCT_KEYS: ClassVar = (
+        *BY_INPUT,
+        "start_nugget",
+        "kernel",
+        "roughness",
+        "smoothness",
+        "isotropic",
+        "estimator",
+        "prior",
+        "prior_a",
+        "prior_b",
+        "solver",
+        "emulator",
+    )
 
+    form: Literal["auto", "product", "two_scales", "two_scales_and_size"] = "auto"
+    """The form of the correlation. `auto` picks by leave-one-out error.
+
+    Any key of the kernel, ranges, estimator, prior, solver or emulator, or `intervals = "student"`, asks for `product`.
+    """
     transform: Literal["auto", "none", "log1p", "sqrt", "log"] = "auto"
     """The scale on which the output is modelled. `auto` picks by leave-one-out error."""
     kernel: KernelName = "matern_5_2"
@@ -120,6 +143,21 @@ class ModelSettings(Settings):
     def _compact_defaults(cls, given: Any) -> Any:
         compact = isinstance(given, dict) and given.get("solver") == "compact"
         return {"kernel": "bohman", "trend": "legendre"} | given if compact else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _product_if_implied(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        named = [key for key in cls.PRODUCT_KEYS if given.get(key) is not None]
+        named += ["intervals"] * (given.get("intervals") == "student")
+        if "form" not in given:
+            return given | {"form": "product"} if named else given
+        # A stored model lists every key, so only a changed one is in conflict.
+        changed = [key for key in named if given[key] != cls.model_fields[key].default]
+        if changed and given["form"] != "product":
+            raise ValueError(f'this {changed[0]} is for form = "product"; remove one of the two keys')
+        return given
 
     @model_validator(mode="after")
     def _rivals_are_plain(self) -> "ModelSettings":

@@ -10,12 +10,15 @@ import numpy as np
 
 from ..errors import InputError, listing, nearest
 from .arrays import Array
-from .correlation import Correlation, FoldedAxis, Parameters
+from .correlation import Correlation, DenseCorrelation, FoldedAxis, Parameters
 from .kernel_choice import build_correlation
 from .legendre import LegendreTrend
+from .run_size import RunSize
 from .search import Space
-from .settings import InputSettings, ModelSettings
+from .settings import MOST_DENSE_RUNS, InputSettings, ModelSettings
+from .solvers.dense import DenseSolver
 from .trends import LinearTrend, OwnTrend, PolynomialTrend, Trend, independent_columns, zero_trend
+from .two_scales import TwoScales
 
 _CORRELATED_RUNS = 200
 _SPARE_RUNS = 3
@@ -32,9 +35,38 @@ class Structure:
     """A function from Python, in place of the settings' trend."""
     knots: Array | None = None
     """The rows that a predictive process goes through."""
+    size: RunSize | None = None
+    """The emulator of the runs' sizes, for the form that has one."""
 
     def with_settings(self, **changes: Any) -> "Structure":
         return replace(self, settings=self.settings.model_copy(update=changes))
+
+    def with_size(self, sizes: Array, parameters: Parameters) -> "Structure":
+        """`parameters` are those of the sizes' own emulator, which is a product of kernels."""
+        return replace(self, size=RunSize(sizes, DenseSolver(self.x, self.product, self.given_trend, parameters)))
+
+    def of_runs(self, rows: Array | slice) -> "Structure":
+        """The same model of fewer runs, for the same parameters."""
+        fewer = replace(self, x=self.x[rows], size=None)
+        # The parameters and the trend are in terms of all the runs' spans.
+        vars(fewer)["given_trend"] = self.given_trend
+        if self.size is not None:
+            fewer = fewer.with_size(self.size.sizes[rows], self.size.solver.parameters)
+        vars(fewer)["two_scales"] = replace(self.two_scales, extend=fewer.size.appended if fewer.size else np.asarray)
+        return fewer
+
+    @property
+    def has_two_scales(self) -> bool:
+        return self.settings.form.startswith("two_scales")
+
+    @property
+    def must_be_product(self) -> str | None:
+        """Why no other form can be had, if none can."""
+        if self.settings.form == "product":
+            return "the settings ask for it"
+        if any(entry.has_own_kernel for entry in self.inputs.values()):
+            return "an input has its own kernel or folding"
+        return f"there are over {MOST_DENSE_RUNS:,} runs" if self.solver_name != "dense" else None
 
     @property
     def solver_name(self) -> str:
@@ -58,11 +90,27 @@ class Structure:
         return ["range"] if self.settings.isotropic else self.names
 
     @cached_property
-    def correlation(self) -> Correlation:
+    def product(self) -> Correlation:
         return build_correlation(self.inputs, self.settings)
 
     @cached_property
+    def two_scales(self) -> TwoScales:
+        lows, spans = self.x.min(axis=0), self.product.spans(self.x)
+        if self.size is None:
+            return TwoScales(lows, spans, self.periods, len(self.x))
+        lows, spans = np.append(lows, 0), np.append(spans, np.ptp(self.size.sizes))
+        return TwoScales(lows, spans, (*self.periods, None), len(self.x), self.size.appended)
+
+    @property
+    def correlation(self) -> DenseCorrelation:
+        return self.two_scales if self.has_two_scales else self.product
+
+    @property
     def trend(self) -> Trend:
+        return self.size.trend if self.size else self.given_trend
+
+    @cached_property
+    def given_trend(self) -> Trend:
         trend = self.settings.trend
         if self.own_trend is not None:
             return OwnTrend(self.own_trend)
@@ -91,7 +139,10 @@ class Structure:
 
     @cached_property
     def space(self) -> Space:
-        settings, correlation = self.settings, self.correlation
+        settings, correlation = self.settings, self.product
+        nugget = None if settings.nugget == "estimate" else settings.nugget
+        if self.has_two_scales:
+            return Space(self.two_scales.spans, nugget=nugget, shape_size=len(self.two_scales.start().shape))
         spans = correlation.spans(self.x)
         # Past two periods the sum over images is flat, and only takes longer.
         folded = [2 * (axis.period or 0) if isinstance(axis, FoldedAxis) else np.inf for axis in correlation.axes]
@@ -100,14 +151,7 @@ class Structure:
         if (shortest > longest).any():
             raise InputError("model.min_ranges: a lower bound lies above its upper bound. Correct one of them.")
         ranges = None if settings.ranges is None else self.by_range(settings.ranges, "model.ranges")
-        return Space(
-            spans,
-            ranges,
-            None if settings.nugget == "estimate" else settings.nugget,
-            shortest,
-            longest,
-            self._budget(spans),
-        )
+        return Space(spans, ranges, nugget, shortest, longest, self._budget(spans))
 
     def _budget(self, spans: Array) -> float:
         """Kaufman's bound on the sum of ranges. For a given sum, equal ranges correlate the most pairs."""
@@ -115,7 +159,7 @@ class Structure:
         if self.solver_name != "compact" or sparsity >= 1:
             return np.inf
         one, other = np.random.default_rng([self.seed, 10]).integers(len(self.x), size=(2, 200_000))
-        distances = self.correlation.distances(self.x[one[one != other]], self.x[other[one != other]])
+        distances = self.product.distances(self.x[one[one != other]], self.x[other[one != other]])
         farthest = np.max(np.array(distances) / np.maximum(spans, 1e-300)[:, None], axis=0)
         return len(spans) * max(float(np.quantile(farthest, sparsity)), 1e-3)
 
@@ -147,6 +191,8 @@ class Structure:
 
     def check_names(self) -> None:
         """Building the parts refuses any setting that names an unknown input."""
+        if self.has_two_scales and self.must_be_product:
+            raise InputError(f'model.form: only "product" can be had, as {self.must_be_product}. Remove the key.')
         _ = self.trend, self.space, self.by_range(self.settings.start_ranges or {}, "model.start_ranges", 0)
 
     def check(self, run_ids: list[str] | None = None) -> None:

@@ -59,12 +59,12 @@ def tierney_kadane_mean(density: Posterior, mode: Mode) -> tuple[Array, Array]:
     return np.array(means), np.sqrt(covariance.diagonal())
 
 
-def sandwich_errors(scores: Array, bend: Array) -> Array:
-    """Godambe's H⁻¹JH⁻¹ from each batch's gradient. Batches are taken as independent; their cells need not be."""
+def sandwich_moves(scores: Array, bend: Array) -> Array:
+    """M with MMᵀ = Godambe's H⁻¹JH⁻¹, from each batch's gradient. Batches are independent; their cells need not be."""
     centred = scores - scores.mean(axis=0)
     scale = np.sqrt(np.maximum(np.abs(bend.diagonal()), 1e-300))
     moves = np.linalg.lstsq(bend / scale / scale[:, None], (centred / scale).T)[0] / scale[:, None]
-    return np.sqrt(np.sum(moves**2, axis=1) * len(scores) / (len(scores) - 1))
+    return moves * np.sqrt(len(scores) / (len(scores) - 1))
 
 
 @dataclass(frozen=True)

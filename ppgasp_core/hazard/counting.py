@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from .counting_limits import BINS
+from .counting_limits import BINS, PHASES, STEPS
 
 Array = Any
 # No assumption that values are finite: a threshold may be minus infinity.
@@ -46,6 +46,55 @@ def add_exceedances(values: Array, thresholds: Array, weights: Array, mass: Arra
 
 
 @_compiled
+def classify(mean: Array, squares: Array, levels: Array, widths: Array, classes: Array) -> None:
+    """Write `Exceedance.classes`, and the scales over their squares. Levels and widths are tuples of edges."""
+    for cell in range(mean.shape[0]):
+        centre, scale, kinds = mean[cell], squares[cell], classes[cell]
+        for sample in range(len(centre)):
+            scale[sample] = np.sqrt(scale[sample])
+            level = width = np.uint32(0)
+            for edge in levels:
+                level = np.uint32(level + np.uint32(centre[sample] > edge))
+            for edge in widths:
+                width = np.uint32(width + np.uint32(scale[sample] > edge))
+            kinds[sample] = level * np.uint32(len(widths) + 1) + width
+
+
+@_compiled
+def look_up(mean: Array, scale: Array, classes: Array, table: Array, threshold: Any, chances: Array) -> None:
+    """Write `Exceedance.chances` of one finite threshold, from the flattened table."""
+    tiny, one, half = np.array([1e-37, 1, STEPS / 2], mean.dtype)
+    places = np.empty(mean.shape[1], np.uint32)
+    for cell in range(mean.shape[0]):
+        centre, width, kinds, out = mean[cell], scale[cell], classes[cell], chances[cell]
+        for sample in range(len(centre)):
+            gap = threshold - centre[sample]
+            place = (gap / max(width[sample] + width[sample] + abs(gap), tiny) + one) * half
+            step = min(max(np.int32(place), np.int32(0)), np.int32(STEPS - 1))
+            places[sample] = kinds[sample] * np.uint32(STEPS + 1) + np.uint32(step)
+            out[sample] = min(place - mean.dtype.type(step), one)
+        for sample in range(len(centre)):
+            here = table[places[sample]]
+            out[sample] = here + out[sample] * (table[places[sample] + np.uint32(1)] - here)
+
+
+@_compiled
+def add_chances(chances: Array, plain: Array, outside: Array, shared: Array, sums: Array) -> None:
+    """sums[cell] += Σ plain·p, Σ outside·p and Σ shared·p(1 − p)."""
+    zero = np.zeros(1, plain.dtype)[0]
+    for cell in range(chances.shape[0]):
+        row, mass, beyond, variance = chances[cell], zero, zero, zero
+        for sample in range(len(row)):
+            chance = row[sample]
+            mass += plain[sample] * chance
+            beyond += outside[sample] * chance
+            variance += shared[sample] * (chance - chance * chance)
+        sums[cell, 0] += mass
+        sums[cell, 1] += beyond
+        sums[cell, 2] += variance
+
+
+@_compiled
 def _halve(counts: Array, upward: bool) -> None:
     """Merge neighbouring bins, which frees half of them above or below."""
     merged = counts[0::2] + counts[1::2]
@@ -55,8 +104,62 @@ def _halve(counts: Array, upward: bool) -> None:
 
 
 @_compiled
+def _fit_axis(bottom: float, top: float, axis: Array, current: Array, total: Array) -> tuple[float, float]:
+    """The axis is (origin, bin width, lowest, highest). Its bins double until the new values fit."""
+    origin, step = axis[0], axis[1]
+    if step == 0:
+        origin, step = bottom, max(1.25 * (top - bottom), 1e-6 * abs(top), 1e-30) / BINS
+        axis[2], axis[3] = bottom, top
+    while top >= origin + BINS * step or bottom < origin:
+        upward = bottom >= origin
+        _halve(current, upward)
+        _halve(total, upward)
+        origin, step = origin if upward else origin - BINS * step, 2 * step
+    axis[0], axis[1], axis[2], axis[3] = origin, step, min(axis[2], bottom), max(axis[3], top)
+    return origin, step
+
+
+@_compiled
+def add_spreads_to_histograms(
+    mean: Array,
+    scale: Array,
+    classes: Array,
+    points: Array,
+    masses: Array,
+    weights: Array,
+    floor: float,
+    axes: Array,
+    current: Array,
+    total: Array,
+) -> None:
+    """Bin each sample's whole distribution, as the points and masses of `Exceedance.quadrature`."""
+    counts, last = np.empty(BINS), masses.shape[1] - 1
+    for cell in range(mean.shape[0]):
+        centre, width, kinds = mean[cell], scale[cell], classes[cell]
+        low, high = np.inf, -np.inf
+        for sample in range(len(centre)):
+            low = min(low, centre[sample] + points[kinds[sample], PHASES - 1, last] * width[sample])
+            high = max(high, centre[sample] + points[kinds[sample], 0, 0] * width[sample])
+        if not floor < high < np.inf:
+            continue
+        origin, step = _fit_axis(max(low, floor), high, axes[cell], current[cell], total[cell])
+        counts[:] = 0
+        dry = (floor - origin) / step
+        for sample in range(len(centre)):
+            kind, phase, weight = kinds[sample], np.uint32(sample % PHASES), weights[sample]
+            start, stretch = (centre[sample] - origin) * (1 / step), width[sample] * (1 / step)
+            for point in range(last + 1):
+                place = start + points[kind, phase, point] * stretch
+                if place <= dry:
+                    break
+                counts[min(np.uint32(np.int32(place)), np.uint32(BINS - 1))] += weight * masses[phase, point]
+        for place in range(BINS):
+            current[cell, place] += counts[place]
+
+
+@_compiled
 def add_to_histograms(values: Array, weights: Array, floor: float, axes: Array, current: Array, total: Array) -> None:
-    """Bin the values above the floor. axes[cell] is (origin, bin width, lowest, highest); bins double to fit."""
+    """Bin the values above the floor."""
     places = np.empty(values.shape[1], np.uint32)
     counts = np.empty(BINS + 8, current.dtype)
     for cell in range(values.shape[0]):
@@ -66,18 +169,7 @@ def add_to_histograms(values: Array, weights: Array, floor: float, axes: Array, 
             low, high = min(low, row[sample]), max(high, row[sample])
         if not floor < high < np.inf:
             continue
-        bottom, top = max(np.float64(low), floor), np.float64(high)
-        origin, step = axes[cell, 0], axes[cell, 1]
-        if step == 0:
-            origin, step = bottom, max(1.25 * (top - bottom), 1e-6 * abs(top), 1e-30) / BINS
-            axes[cell, 2], axes[cell, 3] = bottom, top
-        while top >= origin + BINS * step or bottom < origin:
-            upward = bottom >= origin
-            _halve(current[cell], upward)
-            _halve(total[cell], upward)
-            origin, step = origin if upward else origin - BINS * step, 2 * step
-        axes[cell, 0], axes[cell, 1] = origin, step
-        axes[cell, 2], axes[cell, 3] = min(axes[cell, 2], bottom), max(axes[cell, 3], top)
+        origin, step = _fit_axis(max(np.float64(low), floor), np.float64(high), axes[cell], current[cell], total[cell])
         # Dry samples go to spare bins in turn: no branch to mispredict, and no one bin to wait for.
         for sample in range(len(row)):
             place = np.int32(min(max((row[sample] - origin) * (1 / step), 0.0), BINS - 1.0))

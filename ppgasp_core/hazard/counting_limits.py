@@ -3,3 +3,7 @@
 BINS = 512
 """Of each cell's histogram, from which the levels are read."""
 CELLS_AT_ONCE = 8192
+STEPS = 128
+"""Of each row of the table of exceedance chances."""
+PHASES = 16
+"""Of the points that stand for an event's distribution in a histogram."""

@@ -173,6 +173,8 @@ class HazardSettings(Settings):
     """Output values whose exceedance is mapped."""
     levels: Annotated[list[Probability], Field(max_length=100)] = []
     """Quantiles of the largest value in each period."""
+    counting: Literal["calibrated", "median"] = "calibrated"
+    """Each event counts its calibrated chance of exceeding, or 0 or 1 by the emulator's median (the paper's way)."""
     inputs: dict[str, DistributionSettings]
     """A distribution for every input."""
     samples: Annotated[int, Field(ge=16, le=MOST_SAMPLES)] = 8192
@@ -180,9 +182,9 @@ class HazardSettings(Settings):
     sampling: Literal["sobol", "plain"] = "sobol"
     """Weighted scrambled Sobol points, or plain random draws."""
     uncertainty: bool = True
-    """Also make the low and high maps, which doubles the cost."""
+    """Also make the low and high maps."""
     interval: Probability = 0.95
-    """The level of the intervals behind the low and high maps."""
+    """The share of the simulator's map that the low and high maps are to hold."""
     outside: Literal["extrapolate", "clip", "refuse"] = "extrapolate"
     """What happens to events beyond the range of the runs."""
     outside_tolerance: Annotated[float, Field(ge=0, lt=1)] = 0

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv
 
 from .counting_limits import BINS
 from .distributions import CASES, Array
+from .map_check import SHARED_ERROR
 from .occurrence import Rate
 
 
@@ -37,9 +40,13 @@ class Weights:
     outside: Array
     """The same, but zero for samples inside the design."""
     cases: Array | None
+    crowd: Array
+    """For each sample, the share of all events that have the same nearest run."""
 
 
 class Tally:
+    """Counts each event as 0 or 1, by the emulator's median (GB Algorithm 1)."""
+
     def __init__(
         self,
         cells: int,
@@ -117,22 +124,73 @@ class Tally:
             }
         if question.interval is not None:
             for side, (name, limit) in enumerate((("lower", np.minimum), ("upper", np.maximum))):
-                bound, chances = self._bound(side, (1 + (2 * side - 1) * question.interval) / 2)
+                bound, yearly = self._bound(side, (1 + (2 * side - 1) * question.interval) / 2)
+                chances = np.array([-np.expm1(-yearly * years) for years in question.years])
                 maps[f"event_probability_{name}"] = limit(bound, event)
                 maps[f"probability_{name}"] = limit(chances, maps["probability"])
         return maps
 
     def _bound(self, side: int, probability: float) -> tuple[Array, Array]:
         """That quantile over what was learned, with every event at that end of the emulator's interval."""
+        cases = None if self.case_mass is None else self.case_mass[side]
+        return self._over_learned((self.lower, self.upper)[side], cases, probability)
+
+    def _over_learned(self, mass: Array, cases: Array | None, probability: float) -> tuple[Array, Array]:
+        """That quantile of the event probability, and of the exceedances a year, over what was learned."""
         rate, replicates = self.question.rate, self.question.replicates
-        if self.case_mass is None:
-            event = np.minimum((self.lower, self.upper)[side].T / replicates, 1)
-            yearly = rate.quantile(probability) * event
-        else:
-            cases = np.minimum(self.case_mass[side] / replicates, 1)
-            event = np.quantile(cases, probability, axis=-1).T
-            yearly = np.quantile(cases * rate.cases().astype("float32"), probability, axis=-1).T
-        return event, np.array([-np.expm1(-yearly * years) for years in self.question.years])
+        if cases is None:
+            event = np.minimum(mass.T / replicates, 1)
+            return event, rate.quantile(probability) * event
+        cases = np.minimum(cases / replicates, 1)
+        yearly = cases * rate.cases().astype("float32")
+        return np.quantile(cases, probability, axis=-1).T, np.quantile(yearly, probability, axis=-1).T
+
+
+class ChanceTally(Tally):
+    """Counts each event's chance of exceeding.
+
+    The simulator's own event probability is taken as a beta variable about that count. Its variance comes from the
+    events that could go either way: each errs by itself, and partly with those that have the same nearest run.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.variance = np.zeros(self.current.shape)
+
+    def add_chances(self, cells: slice, index: int, weights: Weights, chances: Array) -> None:
+        """Count a block of cells × samples, for one threshold."""
+        plain, sums = weights.plain, np.zeros((len(chances), 3))
+        shared = plain * (plain / self.question.replicates + SHARED_ERROR * weights.crowd)
+        self.counting.add_chances(chances, plain, weights.outside, shared, sums)
+        for total, part in zip((self.current, self.outside, self.variance), sums.T, strict=True):
+            total[cells, index] += part
+        if weights.cases is not None:
+            if self.case_mass is None:
+                self.case_mass = np.zeros((*self.current.shape, CASES), "float32")
+            self.case_mass[cells, index] += chances.astype("float32", copy=False) @ weights.cases
+
+    def add_spreads(self, cells: slice, weights: Weights, *spreads: Array) -> None:
+        """For the levels: the samples' means, scales and classes, and the classes' points and masses."""
+        histograms = self.histogram[cells], self.pooled[cells]
+        self.counting.add_spreads_to_histograms(*spreads, weights.plain, self.floor, self.axes[cells], *histograms)
+
+    def _bound(self, side: int, probability: float) -> tuple[Array, Array]:
+        mass, replicates = np.sum(self.probabilities, axis=0), self.question.replicates
+        event, variance = np.minimum(mass.T / replicates, 1), self.variance.T / replicates
+        unsure = (variance > 1e-14 * event) & (event > 0) & (event < 1)
+        p, bound = event[unsure], event.copy()
+        size = np.maximum(p * (1 - p) / variance[unsure] - 1, 1e-3)
+        bound[unsure] = betaincinv(p * size, (1 - p) * size, probability)
+        learned, yearly = self._over_learned(mass, self.case_mass, probability)
+        rate = self.question.rate.mean
+        return np.minimum(_joined(event, bound, learned, side), 1), rate * _joined(event, bound, yearly / rate, side)
+
+
+def _joined(centre: Array, one: Array, other: Array, side: int) -> Array:
+    """The low or high bound from two independent causes, whose logarithms add in quadrature."""
+    sign = 2 * side - 1
+    logs = [np.log(np.maximum(each, 1e-300)) for each in (centre, one, other)]
+    return centre * np.exp(sign * np.hypot(*(np.maximum(sign * (each - logs[0]), 0) for each in logs[1:])))
 
 
 def _standard_error(replicates: list[Array]) -> Array:

@@ -12,7 +12,7 @@ from ..gp.intervals import CalibratedIntervals, Intervals, StudentIntervals
 from ..gp.model import Model
 from ..gp.rivals import ComponentSolver, PerCellModel, by_components, per_cell
 from ..gp.settings import InputSettings, ModelSettings
-from ..gp.solvers.choice import build_solver
+from ..gp.solvers.choice import build_solver, dense_solver
 from ..gp.solvers.dense import DenseSolver
 from ..gp.solvers.interface import Solver
 from ..gp.structure import Structure
@@ -39,16 +39,18 @@ def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
         dataset["calibration"] = (
             ("error_class", "normal_score"),
             model.intervals.table,
-            {"typical": model.intervals.typical},
+            {"typical": model.intervals.typical, "share": model.intervals.share},
         )
     if isinstance(model.solver, ComponentSolver):
         dataset["components"] = (("run", "component"), model.solver.components)
     if isinstance(model, PerCellModel):
         dataset = dataset.merge(per_cell_dataset(model.known))
+    if structure.size is not None:
+        dataset["run_size"] = ("run", structure.size.sizes)
     if structure.knots is not None:
         dataset["knots"] = ("knot", structure.knots)
     if structure.own_trend is not None:
-        dataset["trend_basis"] = (("run", "trend_term"), structure.trend(structure.x))
+        dataset["trend_basis"] = (("run", "trend_term"), structure.given_trend(structure.x))
     description = {
         "own_trend": structure.own_trend is not None,
         # Every key is stored, so that a later change of a default cannot change this model.
@@ -57,6 +59,8 @@ def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
         "seed": structure.seed,
         "ranges": model.parameters.ranges.tolist(),
         "nugget": model.parameters.nugget,
+        "shape": model.parameters.shape.tolist(),
+        "size": structure.size and _as_row(structure.size.solver.parameters),
         "draws": [_as_row(member.parameters) for member in model.members],
         "components": list(map(_as_row, model.solver.parameters)) if isinstance(model.solver, ComponentSolver) else [],
         "freedom": getattr(model.intervals, "freedom", None),
@@ -98,12 +102,16 @@ def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
         store.array("knots")[:] if has_knots else None,
     )
     _check_trend(store, structure, description["own_trend"])
-    parameters = Parameters(np.array(description["ranges"]), description["nugget"])
+    if description.get("size"):
+        structure = structure.with_size(store.array("run_size")[:], _from_row(description["size"]))
+    parameters = Parameters(
+        np.array(description["ranges"]), description["nugget"], np.array(description.get("shape", []))
+    )
     solver = _solver(store, structure, parameters, description)
     intervals: Intervals = StudentIntervals(description["freedom"])
     if store.attributes["summary"]["intervals"] == "calibrated":
         table = store.array("calibration")
-        intervals = CalibratedIntervals(table[:], table.attrs["typical"])
+        intervals = CalibratedIntervals(table[:], table.attrs["typical"], table.attrs.get("share"))
     model = Model(structure, parameters, Transform(**description["transform"]), solver, intervals)
     if isinstance(solver, ComponentSolver):
         return by_components(model, solver)
@@ -122,8 +130,7 @@ def _solver(store: FieldStore, structure: Structure, parameters: Parameters, des
         # Worked out now, so that it is part of what is broadcast.
         _ = solver.precision
         return solver
-    stored = store.array("inverse_factor")[:], description["jitter"]
-    return DenseSolver(structure.x, structure.correlation, structure.trend, parameters, stored)
+    return dense_solver(structure, parameters, (store.array("inverse_factor")[:], description["jitter"]))
 
 
 def _check_trend(store: FieldStore, structure: Structure, fitted_with_own: bool) -> None:
@@ -134,6 +141,6 @@ def _check_trend(store: FieldStore, structure: Structure, fitted_with_own: bool)
             f"{store.path} was fitted {'with' if fitted_with_own else 'without'} a trend function. {cure}."
         )
     if fitted_with_own:
-        stored, basis = store.array("trend_basis")[:], structure.trend(structure.x)
+        stored, basis = store.array("trend_basis")[:], structure.given_trend(structure.x)
         if stored.shape != basis.shape or not np.allclose(stored, basis, rtol=1e-9, atol=0):
             raise InputError(f"trend: this is not the function with which {store.path} was fitted. Pass that one.")

@@ -1,17 +1,28 @@
 """Builds the solver that a model's settings name."""
 
+from ..arrays import Array
 from ..correlation import Parameters
+from ..run_size import SizedSolver
 from ..structure import Structure
 from .dense import DenseSolver
 from .interface import Solver
 from .large import CompactSolver, PredictiveProcessSolver, VecchiaSolver
 
 
+def dense_solver(
+    structure: Structure, parameters: Parameters, stored: tuple[Array, float] | None = None
+) -> DenseSolver:
+    """`stored` is the inverse factor and its jitter, where they are known."""
+    if structure.size is None:
+        return DenseSolver(structure.x, structure.correlation, structure.trend, parameters, stored)
+    return SizedSolver(structure.size, structure.two_scales, structure.trend, parameters, stored)
+
+
 def build_solver(structure: Structure, parameters: Parameters) -> Solver:
-    parts = structure.x, structure.correlation, structure.trend, parameters
+    parts = structure.x, structure.product, structure.trend, parameters
     kind, neighbours = structure.solver_name, structure.settings.neighbours
     if kind == "dense":
-        return DenseSolver(*parts)
+        return dense_solver(structure, parameters)
     if kind == "predictive_process":
         assert structure.knots is not None
         return PredictiveProcessSolver(*parts, neighbours, structure.knots)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..arrays import Array
-from ..correlation import Correlation, Parameters
+from ..correlation import DenseCorrelation, Parameters
 from ..linalg import cholesky, column_squares, invert_lower, lower_times, project_out
 from ..trends import Trend
 
@@ -15,14 +15,15 @@ class DenseSolver:
     def __init__(
         self,
         x: Array,
-        correlation: Correlation,
+        correlation: DenseCorrelation,
         trend: Trend,
         parameters: Parameters,
         stored: tuple[Array, float] | None = None,
     ) -> None:
         self.x, self.correlation, self.trend, self.parameters = x, correlation, trend, parameters
+        self.x_left_out = x
         if stored is None:
-            matrix = correlation.matrix(x, x, parameters.ranges)
+            matrix = correlation.between(x, x, parameters)
             matrix.flat[:: len(x) + 1] = 1 + parameters.nugget
             factor, jitter = cholesky(matrix)
             stored = invert_lower(factor), jitter
@@ -40,7 +41,7 @@ class DenseSolver:
 
     def _whitened(self, x_new: Array) -> tuple[Array, Array]:
         """L⁻¹r, and the whitened part of the trend that the correlations leave unexplained."""
-        white = lower_times(self.whiten, self.correlation.matrix(x_new, self.x, self.parameters.ranges).T)
+        white = lower_times(self.whiten, self.correlation.between(x_new, self.x, self.parameters).T)
         wanted = solve_triangular(self.triangle, self.trend(x_new).T, trans="T")
         return white, wanted - self.directions.T @ white
 
@@ -60,7 +61,7 @@ class DenseSolver:
     def covariance(self, x_new: Array) -> Array:
         """The matrix whose diagonal is the noise-free c**."""
         white, shortfall = self._whitened(x_new)
-        return self.correlation.matrix(x_new, x_new, self.parameters.ranges) - white.T @ white + shortfall.T @ shortfall
+        return self.correlation.between(x_new, x_new, self.parameters) - white.T @ white + shortfall.T @ shortfall
 
     def residuals(self, y: Array) -> Array:
         residuals = lower_times(self.whiten, self.whitened_residuals(y), transpose=True)
@@ -68,7 +69,7 @@ class DenseSolver:
         return residuals
 
     def nearness(self, x_new: Array | None, share: float) -> Array:
-        near = self.correlation.matrix(self.x if x_new is None else x_new, self.x, share * self.parameters.ranges)
+        near = self.correlation.between(self.x_left_out if x_new is None else x_new, self.x, self.parameters, share)
         if x_new is None:
             np.fill_diagonal(near, 0)
         return near

@@ -18,7 +18,8 @@ from ...formats.field import Field
 from ...formats.markers import Extremes
 from ...geometry import Geometry
 from ...gp.arrays import Array
-from ...gp.diagnostics import Sums, add_sums, histograms, scores
+from ...gp.candidates import SCORED_CELLS
+from ...gp.diagnostics import Sums, add_sums, histograms
 from ...gp.draws import Drawer
 from ...gp.model import QUANTILE, USUAL_VARIABLES, Cells
 from ...gp.rivals import PerCellModel
@@ -34,7 +35,7 @@ from ..model_store import load_model, model_dataset
 from ..progress import Progress
 from ..reading.design import id_array, sample_table
 from ..schema import PredictionOptions, ValidationSettings
-from ..scoring import example_rows, score_cells, yardstick_for
+from ..scoring import Standard, example_rows, score_cells, yardstick_for
 from ..study_file import absolute
 from .arguments import array_names, input_settings, model_settings, whole_number
 from .arrays_in import as_inputs, as_outputs, matched
@@ -315,17 +316,18 @@ class Emulator:
         span = float(np.nanmin(truth.values)), float(np.nanmax(truth.values))
         yardstick = yardstick_for(self.summary, span, options.level, options.wet, options.thresholds)
         examples = example_rows(np.asarray(np.nansum(truth.values, axis=tuple(range(1, truth.values.ndim)))))
+        standard = Standard.of(self._model, self._sample(SCORED_CELLS, self._model.structure.seed), yardstick, values)
         sums: Sums = {}
         tiles = []
         for tile in range(len(self._runs.tiling)):
             own = np.asarray(truth.values[(slice(None), *self._runs.tiling.window(tile))]).reshape(len(ids), -1)
             refuse_gaps(own[:, ~np.isnan(self._cells(tile).fixed)], nodata)
-            found, maps = score_cells(self._cells(tile), values, own.__getitem__, yardstick, examples)
+            found, maps = score_cells(self._cells(tile), values, own.__getitem__, standard, examples)
             add_sums(sums, found)
             tiles.append(maps)
         maps = {name: np.concatenate([tile[name] for tile in tiles], axis=-1) for name in tiles[0]}
         small = xr.Dataset(histograms(sums, yardstick), {"example": id_array(ids)[examples]})
-        result = {"method": "leave-one-out" if x is None else "held-out"} | scores(sums, yardstick, ids)
+        result = standard.result(sums, ids, x is not None)
         for warning in result["warnings"]:
             Progress().warn(warning)
         return Validation(result, self._dataset("validation", maps, small))

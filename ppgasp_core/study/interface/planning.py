@@ -16,7 +16,7 @@ from ...gp.arrays import Array
 from ...gp.intervals import StudentIntervals
 from ...gp.model import Model
 from ...gp.settings import MOST_DENSE_RUNS, InputSettings
-from ...gp.solvers.dense import DenseSolver
+from ...gp.solvers.choice import dense_solver
 from ...gp.trends import independent_columns
 from ...hazard.settings import HazardSettings
 from ...settings import parse
@@ -118,7 +118,9 @@ def suggest_runs(
     box = box or Box.of(structure.inputs, model.design_range)
     targets, stakes, events = box.scaled(sobol_points(_TARGETS, len(box.names), [seed, 16])), None, None
     if hazard is not None:
-        hazard = hazard.model_copy(update={"samples": _TARGETS, "uncertainty": False, "levels": []})
+        hazard = hazard.model_copy(
+            update={"samples": _TARGETS, "uncertainty": False, "levels": [], "counting": "median"}
+        )
         events = build_events(hazard, structure.inputs, seed, calibration)
         targets, weights = _events(events, seed)
         targets = model.design_range.clip(targets) if hazard.outside == "clip" else targets
@@ -130,8 +132,7 @@ def suggest_runs(
         raise InputError(
             f"suggest: only {len(fresh)} candidates have not been run yet, and {count} are asked for. Add candidates."
         )
-    solver = DenseSolver(structure.x, structure.correlation, structure.trend, model.parameters)
-    chosen, left = choose(solver, targets, stakes, options[fresh], count)
+    chosen, left = choose(dense_solver(structure, model.parameters), targets, stakes, options[fresh], count)
     table = pd.DataFrame(options[fresh[chosen]], fresh[chosen] if pool is not None else None, box.names)
     return Suggestion(table, left, _learning_curve(model, y, hazard, events, seed))
 
@@ -166,7 +167,7 @@ def _learning_curve(
             kept = np.sort(random.permutation(runs)[:size])
             if independent_columns(structure.trend(structure.x[kept])).shape[1] < terms:
                 continue
-            solver = DenseSolver(structure.x[kept], structure.correlation, structure.trend, model.parameters)
+            solver = dense_solver(structure.of_runs(kept), model.parameters)
             latent = model.transform.forward(y[kept])
             predicted = solver.weights(structure.x)[0] @ latent
             predicted[kept] = latent - solver.residuals(latent)

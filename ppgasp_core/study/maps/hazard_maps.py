@@ -1,12 +1,11 @@
-"""Pushes sampled events through the emulator into a tally (GB Algorithm 1).
+"""Pushes sampled events through the emulator into a tally.
 
 The kriging weights of a block of events are the same for every cell, so they are computed once and kept.
 """
 
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,17 @@ from ...gp.intervals import HEIGHT_EDGES, WIDTH_EDGES, CalibratedIntervals
 from ...gp.model import Cells, Model
 from ...gp.solvers.interface import Matrix
 from ...hazard.counting_limits import CELLS_AT_ONCE
+from ...hazard.exceedance import Exceedance
 from ...hazard.sampling import BLOCK_SAMPLES, Sampler
 from ...hazard.settings import HazardSettings
-from ...hazard.tally import Question, Tally, Weights, constant_maps
+from ...hazard.tally import ChanceTally, Question, Tally, Weights, constant_maps
 from .hazard_inputs import Events
 
 _NEGLIGIBLE = 1e-15
 """Smaller weights are dropped: products of them would be denormal floats, which are very slow."""
-Watcher = Callable[[slice, int, list[Array]], None]
-"""Sees (varying cells, block number, [median] or [median, lower, upper]) on the latent scale."""
+Watcher = Callable[[slice, int, int, Array], None]
+"""Sees (varying cells, block number, row, cells × events). A row is a threshold's chances or, when medians are
+counted, the latent median, lower bound or upper bound."""
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,22 @@ class EventBlock:
     outside: Array
     """Events × inputs: beyond the runs."""
     case_weights: Array | None
+    crowd: Array
 
     @classmethod
-    def sample(cls, model: Model, sampler: Sampler, number: int, clip: bool, bounds: bool, dtype: Any) -> "EventBlock":
-        samples = sampler.block(number)
-        x = model.design_range.clip(samples.x) if clip else samples.x
-        mean, scale = model.weights(x) if bounds else (model.mean_weights(x), None)
+    def sample(
+        cls, model: Model, sampler: Sampler, number: int, settings: HazardSettings, shares: Array, dtype: Any
+    ) -> "EventBlock":
+        """`shares` are those of the events that lie nearest to each run."""
+        samples, bounds = sampler.block(number), settings.uncertainty
+        x = model.design_range.clip(samples.x) if settings.outside == "clip" else samples.x
+        mean, scale = model.weights(x) if bounds or settings.counting == "calibrated" else (model.mean_weights(x), None)
         cases = None if samples.case_weights is None or not bounds else samples.case_weights.astype("float32")
         scale = None if scale is None else _narrowed(scale, dtype)
-        return cls(x, _narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases)
+        crowd = shares[model.nearest_runs(model.structure.x, x)].astype(dtype)
+        return cls(
+            x, _narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases, crowd
+        )
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
@@ -110,6 +118,7 @@ class EventStream:
     outside: Array
     """The probability outside the design for each input, and last for any input."""
     dtype: str
+    count: int
 
     @classmethod
     def from_totals(
@@ -126,7 +135,15 @@ class EventStream:
                 replicate[name] = replicate[name] + np.asarray(found[name])
         outside = np.mean([each["outside"] / each["weight"] for each in sums], axis=0)
         weights, cases = ([each[name] for each in sums] for name in ("weight", "cases"))
-        return cls(load, sampler.blocks_per_replicate, weights, cases, outside, dtype)
+        return cls(
+            load,
+            sampler.blocks_per_replicate,
+            weights,
+            cases,
+            outside,
+            dtype,
+            sampler.replicates * sampler.per_replicate,
+        )
 
     def run(self, tally: Tally, count: Callable[[int, EventBlock, Weights], None]) -> dict[str, Array]:
         for replicate, (total, case_totals) in enumerate(zip(self.weight_sums, self.case_sums, strict=True)):
@@ -134,7 +151,7 @@ class EventStream:
                 block = self.load(number)
                 plain = (block.weights / total).astype(self.dtype)
                 cases = None if block.case_weights is None else (block.case_weights / case_totals).astype("float32")
-                count(number, block, Weights(plain, plain * block.outside.any(axis=1), cases))
+                count(number, block, Weights(plain, plain * block.outside.any(axis=1), cases, block.crowd))
             tally.end_replicate()
         return tally.maps()
 
@@ -146,16 +163,26 @@ def as_stored(thresholds: Array, y: Array) -> Array:
 
 
 def hazard_maps(
-    model: Model, y: Array, events: EventStream, thresholds: Array, question: Question, watcher: Any = None
+    model: Model,
+    y: Array,
+    events: EventStream,
+    thresholds: Array,
+    question: Question,
+    exceedance: Exceedance | None,
+    watcher: Any = None,
 ) -> dict[str, Array]:
-    """Every map for a block of cells. `watcher(cells)` may give a Watcher for some of them, by index."""
+    """Every map for a block of cells; without `exceedance`, by counting medians.
+
+    `watcher(cells)` may give a Watcher for some of them, by index.
+    """
     thresholds = as_stored(thresholds, y)
     varying = np.flatnonzero(y.max(axis=0) > y.min(axis=0))
     constants = constant_maps(y.min(axis=0), thresholds, question, events.outside[-1])
     maps = {name: values.astype(np.result_type(y.dtype, "float32")) for name, values in constants.items()}
     del constants
     for part in np.array_split(varying, -(-len(varying) // CELLS_AT_ONCE)) if len(varying) else []:
-        found = _tally(model.cells(y.take(part, axis=1)), events, thresholds, question, watcher and watcher(part))
+        cells = model.cells(y.take(part, axis=1))
+        found = _tally(cells, events, thresholds, question, exceedance, watcher and watcher(part))
         for name, values in found.items():
             maps[name][..., part] = values
     return maps
@@ -174,68 +201,96 @@ def question_for(settings: HazardSettings, events: Events, floored: bool) -> Que
 
 
 def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Events, dtype: str) -> dict[str, Array]:
-    """The maps of a few cells, with no store."""
-    sampler, clip = events.sampler, settings.outside == "clip"
-    kept = [
-        EventBlock.sample(model, sampler, number, clip, settings.uncertainty, dtype) for number in range(sampler.blocks)
-    ]
+    """The maps of a few cells by their medians, with no store."""
+    sampler, shares = events.sampler, np.zeros(len(model.structure.x))
+    kept = [EventBlock.sample(model, sampler, number, settings, shares, dtype) for number in range(sampler.blocks)]
     stream = EventStream.from_totals(kept.__getitem__, sampler, enumerate(block.totals() for block in kept), dtype)
     return hazard_maps(
-        model, y, stream, np.array(settings.thresholds), question_for(settings, events, model.transform.floored)
+        model, y, stream, np.array(settings.thresholds), question_for(settings, events, model.transform.floored), None
     )
 
 
-def _tally(
-    cells: Cells, events: EventStream, thresholds: Array, question: Question, watch: Watcher | None
-) -> dict[str, Array]:
-    from ...hazard import counting
+def latent_thresholds(model: Model, thresholds: Array, dtype: str) -> Array:
+    """Finite, so that their distances from the means are too."""
+    limit = np.finfo(dtype).max / 8
+    return np.clip(model.transform.threshold(thresholds), -limit, limit).astype(dtype)
 
-    transform, dtype, count = cells.model.transform, events.dtype, len(cells.varying)
-    tally = Tally(count, transform.threshold(thresholds).astype(dtype), question, transform.floor, transform.inverse)
-    if not cells.model.shares_weights:
-        return events.run(tally, partial(_add_separately, cells, tally, question.interval, watch))
-    basis = _narrowed(cells.basis.T, dtype)
-    energy = None if question.interval is None else _narrowed(cells.energy.T, dtype)
-    classes = None if question.interval is None else _interval_classes(cells.model, question.interval, dtype)
+
+def _tally(
+    cells: Cells,
+    events: EventStream,
+    thresholds: Array,
+    question: Question,
+    exceedance: Exceedance | None,
+    watch: Watcher | None,
+) -> dict[str, Array]:
+    model, dtype, count = cells.model, events.dtype, len(cells.varying)
+    about = count, latent_thresholds(model, thresholds, dtype), question, model.transform.floor, model.transform.inverse
+    counter = (
+        _Medians(Tally(*about), model) if exceedance is None else _Chances(ChanceTally(*about), exceedance, events)
+    )
+    with_scales = exceedance is not None or question.interval is not None
+    if model.shares_weights:
+        basis, energy = _narrowed(cells.basis.T, dtype), _narrowed(cells.energy.T, dtype) if with_scales else None
+
+    def predictions(block: EventBlock) -> Iterator[tuple[slice, Array, Any]]:
+        """Some cells, and their means and squared scales."""
+        if not model.shares_weights:
+            mean, scale = (np.ascontiguousarray(values.T) for values in cells.latent_at(block.x))
+            yield slice(None), mean, scale * scale if with_scales else None
+            return
+        # Few runs make the products cheap, and then the counting should find its block still in the cache.
+        for some in blocks(count, int(np.clip(basis.shape[1], 48, 768)) * BLOCK_SAMPLES // len(block.x)):
+            squares = None if energy is None else _times(energy[some], block.scale_weights)
+            yield some, _times(basis[some], block.mean_weights), squares
 
     def add(number: int, block: EventBlock, weights: Weights) -> None:
-        # Few runs make the products cheap, and then the counting should find its block still in the cache.
-        step = int(np.clip(basis.shape[1], 48, 768)) * BLOCK_SAMPLES // len(block.x)
-        for some in blocks(count, step):
-            central, bounds = _times(basis[some], block.mean_weights), None
-            if energy is not None and classes is not None:
-                bounds = np.empty_like(central), _times(energy[some], block.scale_weights)
-                counting.widen(central, bounds[1], *classes, bounds[0])
-            tally.add(some, weights, central, bounds)
-            if watch:
-                watch(some, number, [central, *(bounds or ())])
+        for some, mean, squares in predictions(block):
+            for row, values in enumerate(counter.add(some, weights, mean, squares)):
+                if watch:
+                    watch(some, number, row, values)
 
-    return events.run(tally, add)
+    return events.run(counter.tally, add)
 
 
-def _add_separately(
-    cells: Cells,
-    tally: Tally,
-    level: float | None,
-    watch: Watcher | None,
-    number: int,
-    block: EventBlock,
-    weights: Weights,
-) -> None:
-    """For an emulator whose cells have their own weights."""
-    mean, scale = (np.ascontiguousarray(values.T) for values in cells.latent_at(block.x))
-    reach = cells.model.intervals.multipliers((1 + (level or 0)) / 2)[0] * scale
-    bounds = None if level is None else (mean - reach, mean + reach)
-    tally.add(slice(None), weights, mean, bounds)
-    if watch:
-        watch(slice(None), number, [mean, *(bounds or ())])
+class _Medians:
+    def __init__(self, tally: Tally, model: Model) -> None:
+        self.tally, level = tally, tally.question.interval
+        self.classes = () if level is None else _interval_classes(model, level, tally.thresholds.dtype)
+
+    def add(self, some: slice, weights: Weights, mean: Array, squares: Array | None) -> Iterator[Array]:
+        """Counts a block, and yields the rows that a Watcher sees."""
+        bounds = None if squares is None else (np.empty_like(mean), squares)
+        if bounds:
+            self.tally.counting.widen(mean, squares, *self.classes, bounds[0])
+        self.tally.add(some, weights, mean, bounds)
+        yield from (mean, *(bounds or ()))
+
+
+class _Chances:
+    def __init__(self, tally: ChanceTally, exceedance: Exceedance, events: EventStream) -> None:
+        self.tally, question = tally, tally.question
+        self.edges = [tuple(edges.astype(events.dtype)) for edges in exceedance.edges]
+        self.table = exceedance.table.astype(events.dtype).ravel()
+        self.quadrature = exceedance.quadrature(question.tails.min(), events.count) if question.quantiles else None
+
+    def add(self, some: slice, weights: Weights, mean: Array, squares: Array) -> Iterator[Array]:
+        counting, classes, chances = self.tally.counting, np.empty(mean.shape, "uint32"), np.empty_like(mean)
+        counting.classify(mean, squares, *self.edges, classes)
+        scale = squares
+        if self.quadrature:
+            self.tally.add_spreads(some, weights, mean, scale, classes, *self.quadrature)
+        for index, threshold in enumerate(self.tally.thresholds):
+            counting.look_up(mean, scale, classes, self.table, threshold, chances)
+            self.tally.add_chances(some, index, weights, chances)
+            yield chances
 
 
 def _times(cells: Array, weights: Matrix) -> Array:
     return np.ascontiguousarray((weights @ cells.T).T) if sparse.issparse(weights) else cells @ weights.T
 
 
-def _interval_classes(model: Model, level: float, dtype: str) -> tuple[Any, ...]:
+def _interval_classes(model: Model, level: float, dtype: Any) -> tuple[Any, ...]:
     """The arguments of `counting.widen`. Intervals with a single class get it in every place."""
     intervals = model.intervals
     typical = intervals.typical if isinstance(intervals, CalibratedIntervals) else 0.0

@@ -2,6 +2,7 @@
 
 import base64
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from ...geometry import Geometry, Window, whole
 from ...gp.arrays import Array
 from ...hazard.sampling import BLOCK_SAMPLES
 from ...hazard.settings import PlaceSettings
-from ...hazard.tally import Question, Tally, Weights
+from ...hazard.tally import ChanceTally, Question, Tally, Weights
 from ..reading.sources import open_mask
 from .hazard_maps import EventBlock, EventStream, Watcher
 
@@ -90,46 +91,57 @@ class Region:
 
 
 class RegionHits:
-    """For each event, how many of the ascending thresholds the highest cell of each region exceeds."""
+    """For each region, the highest of its cells in each row that a Watcher sees, for every event.
 
-    def __init__(self, members: list[Array], constants: Array, thresholds: Array, latent: Array, blocks: int) -> None:
-        self.members, self.latent = members, np.sort(latent)
-        self.hits = {}
+    So a region's chance in an event is that of its likeliest cell: its cells are taken to err together.
+    """
+
+    def __init__(
+        self, members: list[Array], constant_rows: Callable[[float], Array], constants: Array, events: EventStream
+    ) -> None:
+        """`constant_rows` gives the rows of a cell that always has one value. Other cells have NaN in `constants`."""
+        self.members, self.hits = members, {}
+        width = events.blocks_per_replicate * len(events.weight_sums) * BLOCK_SAMPLES
         for region, inside in enumerate(members):
             if inside.any():
-                always = (np.fmax.reduce(constants[inside]) > thresholds).sum()
-                self.hits[region] = np.full((3, blocks * BLOCK_SAMPLES), always, "uint8")
+                always = np.fmax(constant_rows(np.fmax.reduce(constants[inside])), -np.inf)
+                self.hits[region] = np.repeat(always.astype(events.dtype)[:, None], width, axis=1)
 
     def watcher(self, cells: Array) -> Watcher | None:
         members = {region: self.members[region][cells] for region in self.hits}
 
-        def watch(some: slice, number: int, fields: list[Array]) -> None:
+        def watch(some: slice, number: int, row: int, values: Array) -> None:
             for region, inside in members.items():
-                for kind, values in enumerate(fields if inside[some].any() else []):
-                    exceeded = np.searchsorted(self.latent.astype(values.dtype), values[inside[some]].max(axis=0))
-                    hits = self.hits[region][kind, number * BLOCK_SAMPLES :][: len(exceeded)]
-                    np.maximum(hits, exceeded.astype("uint8"), out=hits)
+                if inside[some].any():
+                    hits = self.hits[region][row, number * BLOCK_SAMPLES :][: values.shape[1]]
+                    np.maximum(hits, values[inside[some]].max(axis=0), out=hits)
 
         return watch if members else None
 
     def packed(self) -> dict[str, str]:
         return {
-            str(region): base64.b64encode(zlib.compress(hits.tobytes())).decode() for region, hits in self.hits.items()
+            str(region): base64.b64encode(zlib.compress(hits.tobytes(), 1)).decode()
+            for region, hits in self.hits.items()
         }
 
     @staticmethod
-    def unpacked(text: str) -> Array:
-        return np.frombuffer(zlib.decompress(base64.b64decode(text)), "uint8").reshape(3, -1)
+    def unpacked(text: str, dtype: str) -> Array:
+        return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype)
 
 
-def region_maps(hits: Array, events: EventStream, thresholds: Array, question: Question) -> dict[str, Array]:
-    """Probabilities from regions × (median, lower, upper) × events, by tallying each region as one cell."""
-    ranks = np.argsort(np.argsort(thresholds)).astype(events.dtype)
-    tally = Tally(len(hits), ranks, question, 0.0, np.asarray)
+def region_maps(
+    hits: Array, events: EventStream, thresholds: Array, question: Question, calibrated: bool
+) -> dict[str, Array]:
+    """Probabilities from each region's hits and the latent thresholds, by tallying each region as one cell."""
+    tally = (ChanceTally if calibrated else Tally)(len(hits), thresholds, question, 0.0, np.asarray)
+    hits = hits.reshape(len(hits), len(thresholds) if calibrated else 3, -1)
 
     def add(number: int, block: EventBlock, weights: Weights) -> None:
-        own = hits[:, :, number * BLOCK_SAMPLES :][:, :, : len(weights.plain)]
-        central, lower, upper = (np.ascontiguousarray(own[:, kind], events.dtype) for kind in range(3))
-        tally.add(slice(None), weights, central, None if question.interval is None else (lower, upper))
+        rows = np.ascontiguousarray(hits[:, :, number * BLOCK_SAMPLES :][:, :, : len(weights.plain)].swapaxes(0, 1))
+        if isinstance(tally, ChanceTally):
+            for index, chances in enumerate(rows):
+                tally.add_chances(slice(None), index, weights, chances)
+        else:
+            tally.add(slice(None), weights, rows[0], None if question.interval is None else (rows[1], rows[2]))
 
     return events.run(tally, add)

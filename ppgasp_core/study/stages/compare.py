@@ -17,7 +17,7 @@ from ...gp.estimation import run_batches
 from ...gp.model import Model
 from ...gp.sample import CellSample, merge_samples
 from ...gp.settings import MOST_DENSE_RUNS, ModelSettings
-from ...gp.solvers.dense import DenseSolver
+from ...gp.solvers.choice import dense_solver
 from ...gp.structure import Structure
 from ...gp.training import train
 from ...gp.transforms import Transform
@@ -55,8 +55,7 @@ class _Split:
         return float(np.sqrt(np.mean((self.transform.inverse(latent) - self.y_test) ** 2)))
 
     def mean(self, parameters: Parameters, rows: Any = slice(None)) -> Array:
-        structure = self.structure
-        solver = DenseSolver(structure.x[rows], structure.correlation, structure.trend, parameters)
+        solver = dense_solver(self.structure.with_settings(form="product").of_runs(rows), parameters)
         return solver.weights(self.x_test)[0] @ self.transform.forward(self.y[rows])
 
 
@@ -138,7 +137,7 @@ def try_emulator(job: tuple[str, ModelSettings, slice], split: _Split) -> dict[s
 
 def oracle(split: _Split, start: Parameters) -> tuple[Parameters, float]:
     """The parameters that predict the held-out runs best, found by looking at them."""
-    space = replace(split.structure.space, ranges=None, budget=np.inf)
+    space = replace(split.structure.with_settings(form="product").space, ranges=None, budget=np.inf)
     found = minimize(
         lambda vector: np.log(split.rmse(split.mean(space.parameters(vector))) + 1e-300),
         space.vector(start),

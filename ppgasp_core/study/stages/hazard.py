@@ -13,8 +13,14 @@ from ...errors import InputError
 from ...formats.readers import blamed_on
 from ...geometry import Geometry
 from ...gp.arrays import Array, blocks
+from ...gp.candidates import SCORED_CELLS
 from ...gp.coverage import DesignRange
+from ...gp.diagnostics import Yardstick
+from ...gp.intervals import FEWEST_RESIDUALS, FEWEST_RUNS
 from ...gp.model import Model
+from ...gp.sample import CellSample
+from ...hazard.exceedance import Exceedance
+from ...hazard.map_check import error_text
 from ...hazard.sampling import Sampler
 from ...hazard.settings import HazardSettings
 from ...hazard.tally import Question, constant_maps
@@ -23,28 +29,42 @@ from ...store.signature import signature
 from ...store.strict import DamagedStore
 from ...store.workdir import Draft
 from ..maps.gis import write_maps
-from ..maps.hazard_inputs import build_events, table_paths
-from ..maps.hazard_maps import EventBlock, EventStream, as_stored, hazard_maps, question_for, working_type
+from ..maps.hazard_inputs import Events, build_events, table_paths
+from ..maps.hazard_maps import (
+    EventBlock,
+    EventStream,
+    as_stored,
+    hazard_maps,
+    latent_thresholds,
+    question_for,
+    working_type,
+)
 from ..maps.places import Region, RegionHits, locate, region_maps
 from ..model_store import load_model
+from ..scoring import Standard, score_cells, yardstick_for
 from ..session import Session
+from .fit import sample_cells
 
 _CURVE_POINTS = 60
 _MOST_SAMPLING_PARTS = 64
 
 
-def ingredients(session: Session) -> dict[str, Any]:
-    settings = session.study.hazard
-    assert settings is not None
-    paths = [*table_paths(settings), *settings.regions.values()]
+def by_content(session: Session, settings: HazardSettings, keys: set[str] | None = None) -> Any:
+    """Some or all of the settings, with each file's digest in place of its path."""
+    paths = [*table_paths(settings), *(settings.regions.values() if keys is None else ())]
     contents = dict(zip(paths, session.digests.of(paths), strict=True))
 
-    def by_content(node: Any) -> Any:
+    def replaced(node: Any) -> Any:
         if isinstance(node, dict):
-            return {key: by_content(value) for key, value in node.items()}
+            return {key: replaced(value) for key, value in node.items()}
         return contents.get(node, node) if isinstance(node, str) else node
 
-    return {"hazard settings": by_content(settings.model_dump(mode="json", exclude_defaults=True))}
+    return replaced(settings.model_dump(mode="json", include=keys, exclude_defaults=True))
+
+
+def ingredients(session: Session) -> dict[str, Any]:
+    assert session.study.hazard is not None
+    return {"hazard settings": by_content(session, session.study.hazard)}
 
 
 @dataclass(frozen=True)
@@ -55,6 +75,7 @@ class Job:
     thresholds: Array
     question: Question
     regions: list[Region]
+    exceedance: Exceedance | None
 
 
 def find_places(session: Session, geometry: Geometry) -> tuple[dict[str, tuple[int, ...]], list[Region]]:
@@ -81,11 +102,12 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     draft.start(str(store.tiling), lambda: _create(path, store, names, settings, events.rate.mean))
 
     model = session.pool.broadcast(load_model, store)
-    stream = _sample(session, draft, model, sampler, settings)
+    standard, quality = _check_quality(session, store, model, settings, events)
+    stream = _sample(session, draft, model, sampler, settings, standard.check.weights)
     outside = _outside(stream, session.design_range(), sampler.names, settings)
-    job = Job(store, FieldStore(path), stream, thresholds, question, regions)
+    job = Job(store, FieldStore(path), stream, thresholds, question, regions, standard.exceedance)
     curves = {name: site for (name, _), site in session.pool.map(site_curve, sites.items(), model, job)}
-    totals = _Totals()
+    totals = _Totals(stream.dtype)
     for _, found in session.parts(
         draft, "tiles", "counting exceedances", hazard_tile, range(len(store.tiling)), model, job
     ):
@@ -98,15 +120,28 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
         "thresholds": settings.thresholds,
         "samples": sampler.replicates * sampler.per_replicate,
         "sampling": "table" if sampler.only_table else settings.sampling,
+        "counting": standard.counting,
         "largest_error": totals.largest_error,
+        "maps": quality["maps"],
+        "quality_warnings": quality["warnings"],
         "learned": events.learned,
         "outside": outside,
         "sites": {name: curves[name] for name in sites},
-        "regions": _regions(session, list(settings.regions), totals, job),
+        "regions": _regions(session, list(settings.regions), totals, model, job),
     }
-    warnings = _outside_warnings(outside) + write_maps(session, draft, job.target, names, settings.contours)
+    warnings = quality["warnings"] + _outside_warnings(outside)
+    if standard.counting != settings.counting and session.summary("fit")["model"]["varying_cells"]:
+        warnings.append(
+            f"Too few runs or cells to calibrate the counting (that takes {FEWEST_RUNS} runs and {FEWEST_RESIDUALS} "
+            "varying values), so each event counts by the emulator's median. That leaves out the emulator's error and "
+            "any noise, and tends to understate the far zone. Add runs."
+        )
+    warnings += write_maps(session, draft, job.target, names, settings.contours)
     files.write_json(draft.out("hazard.json"), result)
-    headline = f"{result['samples']:,} events; largest sampling error {totals.largest_error:.2g}"
+    headline = (
+        f"{result['samples']:,} events; largest sampling error {totals.largest_error:.2g}; "
+        f"by leave-one-out, {error_text(quality['maps'])}"
+    )
     return {
         "headline": headline,
         "warnings": warnings,
@@ -114,6 +149,30 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
         "variables": names,
         "signatures": totals.signatures,
     }
+
+
+def _check_quality(
+    session: Session, store: FieldStore, model: Any, settings: HazardSettings, events: Events
+) -> tuple[Standard, dict[str, Any]]:
+    pool, span = session.pool, session.summary("ingest")["span"]
+    yardstick = yardstick_for(session.summary("fit")["model"], span, 0.95, None, settings.thresholds)
+    sample = sample_cells(pool, store, SCORED_CELLS, session.study.seed)
+    return pool.gather([pool.submit(score_sample, model, sample, yardstick, settings, events)])[0]  # type: ignore[no-any-return]
+
+
+def score_sample(
+    model: Model, sample: CellSample, yardstick: Yardstick, settings: HazardSettings, events: Events
+) -> tuple[Standard, dict[str, Any]]:
+    """Calibrates the counting, and scores it by leave-one-out, so that no map is made without a word on its worth."""
+    standard = Standard.of(
+        model, sample if settings.counting == "calibrated" else None, yardstick, None, settings, events
+    )
+    y = sample.values
+    if not y.size:
+        return standard, {"maps": [], "warnings": []}
+    sums = score_cells(model.cells(y), None, y.__getitem__, standard, [])[0]
+    result = standard.result(sums, [""] * len(y), False)
+    return standard, {key: result[key] for key in ("maps", "warnings")}
 
 
 def _create(path: str, store: FieldStore, names: list[str], settings: HazardSettings, rate: float) -> None:
@@ -128,14 +187,16 @@ def _create(path: str, store: FieldStore, names: list[str], settings: HazardSett
     create_store(path, "hazard", store.geometry, store.tiling, fields, xr.Dataset(coords=coords, attrs=attributes), 1)
 
 
-def _sample(session: Session, draft: Draft, model: Any, sampler: Sampler, settings: HazardSettings) -> EventStream:
+def _sample(
+    session: Session, draft: Draft, model: Any, sampler: Sampler, settings: HazardSettings, shares: Array
+) -> EventStream:
     (dtype,) = session.pool.gather(
         [session.pool.submit(working_type, model, session.summary("fit")["model"]["typical_wet_value"])]
     )
     groups = [
         range(some.start, some.stop) for some in blocks(sampler.blocks, -(-sampler.blocks // _MOST_SAMPLING_PARTS))
     ]
-    shared = model, session.pool.submit(_same, sampler), settings, dtype, draft
+    shared = model, session.pool.submit(_same, sampler), settings, shares, dtype, draft
     found = session.parts(draft, "events", "sampling events", sample_events, groups, *shared)
     totals = [pair for position, group in found for pair in zip(groups[position], group, strict=True)]
     return EventStream.from_totals(partial(_load_events, draft), sampler, totals, dtype)
@@ -146,11 +207,11 @@ def _same(value: Any) -> Any:
 
 
 def sample_events(
-    numbers: range, model: Model, sampler: Sampler, settings: HazardSettings, dtype: str, draft: Draft
+    numbers: range, model: Model, sampler: Sampler, settings: HazardSettings, shares: Array, dtype: str, draft: Draft
 ) -> list[Any]:
     totals = []
     for number in numbers:
-        block = EventBlock.sample(model, sampler, number, settings.outside == "clip", settings.uncertainty, dtype)
+        block = EventBlock.sample(model, sampler, number, settings, shares, dtype)
         files.write_bytes(draft.work(f"events/{number}.npz"), block.to_bytes())
         totals.append(block.totals())
     return totals
@@ -205,16 +266,14 @@ def hazard_tile(tile: int, model: Model, job: Job) -> dict[str, Any]:
     y, window = job.store.modelled_runs(tile), job.store.tiling.window(tile)
     low = y.min(axis=0)
     members = [region.cells(job.store.geometry, window) & ~np.isnan(low) for region in job.regions]
-    count = job.events.blocks_per_replicate * job.question.replicates
-    thresholds = as_stored(job.thresholds, y)
-    hits = RegionHits(
-        members,
-        np.where(y.max(axis=0) > low, np.nan, low),
-        thresholds,
-        model.transform.threshold(thresholds),
-        count,
-    )
-    maps = hazard_maps(model, y, job.events, job.thresholds, job.question, hits.watcher)
+
+    def constant_rows(value: float) -> Array:
+        if job.exceedance is None:
+            return model.transform.forward(np.full(3, value))
+        return (value > as_stored(job.thresholds, y)).astype(float)
+
+    hits = RegionHits(members, constant_rows, np.where(y.max(axis=0) > low, np.nan, low), job.events)
+    maps = hazard_maps(model, y, job.events, job.thresholds, job.question, job.exceedance, hits.watcher)
     for name, values in maps.items():
         job.target.write(name, tile, values)
     first_cell, event = job.store.tiling.cell_range(tile).start, maps["event_probability"]
@@ -232,7 +291,8 @@ def hazard_tile(tile: int, model: Model, job: Job) -> dict[str, Any]:
 
 
 class _Totals:
-    def __init__(self) -> None:
+    def __init__(self, dtype: str) -> None:
+        self.dtype = dtype
         self.hazard: Any = 0.0
         self.region_cells: Any = 0
         self.largest_error = 0.0
@@ -246,28 +306,33 @@ class _Totals:
         for name, values in found["signatures"].items():
             self.signatures[name] = self.signatures.get(name, 0) + np.array(values)
         for region, text in found["region_hits"].items():
-            self.region_hits[int(region)] = np.maximum(self.region_hits.get(int(region), 0), RegionHits.unpacked(text))
+            hits = RegionHits.unpacked(text, self.dtype)
+            self.region_hits[int(region)] = np.maximum(self.region_hits.get(int(region), hits), hits)
 
     def outside_shares(self) -> list[float]:
         """For each threshold, the part of the event probability, summed over cells, that outside events give."""
         return [float(outside / total) if total else 0.0 for total, outside in self.hazard.T]
 
 
-def _regions(session: Session, names: list[str], totals: _Totals, job: Job) -> dict[str, Any]:
+def _regions(session: Session, names: list[str], totals: _Totals, model: Any, job: Job) -> dict[str, Any]:
     if not names:
         return {}
     for name, cells in zip(names, totals.region_cells, strict=True):
         if not cells:
             raise InputError(f"hazard.regions.{name}: it covers no modelled cell. Check its coordinates and the mask.")
     hits = np.array([totals.region_hits[region] for region in range(len(names))])
-    (maps,) = session.pool.gather(
-        [session.pool.submit(region_maps, hits, job.events, job.thresholds, replace(job.question, quantiles=()))]
-    )
+    (maps,) = session.pool.gather([session.pool.submit(count_regions, hits, model, job)])
     return {
         name: {"cells": int(totals.region_cells[region])}
         | {key: values[..., region].tolist() for key, values in maps.items()}
         for region, name in enumerate(names)
     }
+
+
+def count_regions(hits: Array, model: Model, job: Job) -> dict[str, Array]:
+    stored = as_stored(job.thresholds, np.empty(0, job.store.array("output").dtype))
+    thresholds, question = latent_thresholds(model, stored, job.events.dtype), replace(job.question, quantiles=())
+    return region_maps(hits, job.events, thresholds, question, job.exceedance is not None)
 
 
 def site_curve(site: tuple[str, tuple[int, ...]], model: Model, job: Job) -> dict[str, Any]:
@@ -280,7 +345,7 @@ def site_curve(site: tuple[str, tuple[int, ...]], model: Model, job: Job) -> dic
         0 if model.transform.floor == 0 and low < high / 2 else low, high + (high - low) / 4, _CURVE_POINTS
     )
     thresholds = np.unique(np.concatenate([grid, job.thresholds]))
-    maps = hazard_maps(model, y, job.events, thresholds, job.question)
+    maps = hazard_maps(model, y, job.events, thresholds, job.question, job.exceedance)
     geometry = job.store.geometry
     at = dict(zip(geometry.dims, index, strict=True))
     position = [float(geometry.coords[axis].isel(at, missing_dims="ignore")) for axis in geometry.position_names or ()]

@@ -7,15 +7,21 @@ import xarray as xr
 
 from ... import files
 from ...errors import InputError
-from ...gp.diagnostics import Sums, Yardstick, add_sums, histograms, scores
+from ...gp.candidates import SCORED_CELLS
+from ...gp.diagnostics import Sums, add_sums, histograms
 from ...gp.model import Model
+from ...hazard.map_check import error_text
+from ...hazard.settings import HazardSettings
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.signature import signature
 from ...store.workdir import Draft
+from ..maps.hazard_inputs import build_events
 from ..model_store import load_model
 from ..reading.design import id_array
-from ..scoring import example_rows, score_cells, yardstick_for
+from ..scoring import Standard, example_rows, score_cells, yardstick_for
 from ..session import Session
+from .fit import sample_cells
+from .hazard import by_content
 
 _MAPS = ("rmse", "coverage", "example_true", "example_predicted")
 
@@ -25,14 +31,26 @@ def _thresholds(session: Session) -> list[float] | None:
     return study.validation.thresholds or (study.hazard.thresholds if study.hazard else None)
 
 
+def _counts_medians(session: Session) -> bool:
+    return session.study.hazard is not None and session.study.hazard.counting == "median"
+
+
+def _hazard(session: Session) -> HazardSettings | None:
+    """The hazard whose events the maps are scored for. Calibrated inputs are not known yet."""
+    hazard = session.study.hazard
+    return None if hazard is None or hazard.uses_calibration else hazard
+
+
 def ingredients(session: Session) -> dict[str, Any]:
-    settings = session.study.validation
+    settings, hazard = session.study.validation, _hazard(session)
+    events = {"rate", "years", "inputs", "samples", "sampling", "catalogue"}
     return {
         "validation settings": {
             "wet": settings.wet,
             "level": settings.level,
             "thresholds": _thresholds(session),
-        }
+        },
+        "hazard settings": [hazard and by_content(session, hazard, events), _counts_medians(session)],
     }
 
 
@@ -51,11 +69,17 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
         str(store.tiling),
         lambda: create_store(path, "validation", store.geometry, store.tiling, fields, small),
     )
-    shared = session.pool.broadcast(load_model, store), store, heldout, FieldStore(path), yardstick, examples
+    pool, hazard, seed = session.pool, _hazard(session), session.study.seed
+    model = pool.broadcast(load_model, store)
+    sample = None if _counts_medians(session) else sample_cells(pool, store, SCORED_CELLS, seed)
+    events = hazard and build_events(hazard, session.inputs, seed)
+    x = heldout.array("inputs")[:] if heldout else None
+    (standard,) = pool.gather([pool.submit(Standard.of, model, sample, yardstick, x, hazard, events)])
+    shared = model, store, heldout, FieldStore(path), standard, examples
     sums: Sums = {}
     for _, found in session.parts(draft, "tiles", "scoring", validate_tile, range(len(store.tiling)), *shared):
         add_sums(sums, found)
-    result = {"method": "held-out" if heldout else "leave-one-out"} | scores(sums, yardstick, ids)
+    result = standard.result(sums, ids, heldout is not None)
     if result["rmse"] is None:
         raise InputError(
             "validation: the held-out runs have no value in any modelled cell. Check their mask and no-data."
@@ -68,7 +92,7 @@ def build(session: Session, draft: Draft) -> dict[str, Any]:
     return {
         "headline": (
             f"{result['method']} RMSE {result['rmse']:.4g}; {result['level']:.0%} intervals hold "
-            f"{result['coverage']:.1%}{wet}"
+            f"{result['coverage']:.1%}{wet}" + f"; {error_text(result['maps'])}" * bool(result["maps"])
         ),
         "warnings": result["warnings"],
         "scores": result,
@@ -88,16 +112,16 @@ def validate_tile(
     store: FieldStore,
     heldout: FieldStore | None,
     target: FieldStore,
-    yardstick: Yardstick,
+    standard: Standard,
     examples: list[int],
 ) -> Sums:
     y = store.modelled_runs(tile)
     if heldout is None:
-        sums, maps = score_cells(model.cells(y), None, y.__getitem__, yardstick, examples)
+        sums, maps = score_cells(model.cells(y), None, y.__getitem__, standard, examples)
     else:
         x, window = heldout.array("inputs")[:], store.tiling.window(tile)
         sums, maps = score_cells(
-            model.cells(y), x, lambda rows: heldout.modelled_window(window, rows), yardstick, examples
+            model.cells(y), x, lambda rows: heldout.modelled_window(window, rows), standard, examples
         )
     for name, values in maps.items():
         target.write(name, tile, values)

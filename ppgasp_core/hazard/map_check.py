@@ -1,0 +1,129 @@
+"""How far a map is from the simulator's own, judged on runs that stand in for the events.
+
+Each run takes the weight of the events nearest to it. The emulator's map of those runs is then compared with theirs.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .distributions import Array
+from .occurrence import Rate
+from .sampling import Sampler
+
+SHARED_ERROR = 1 / 3
+"""The correlation between the emulator's errors at events that have the same nearest run."""
+_MAPPED, _ZONE = 0.01, 0.1
+_RELIABILITY_EDGES = np.array([0.001, 0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9])
+_MOST_BLOCKS = 256
+_USUAL_EVENTS = 10
+
+
+def nearest_shares(sampler: Sampler, nearest: Callable[[Array], Array], runs: int) -> Array:
+    """The share of the events that lie nearest to each run."""
+    some = [sampler.block(number) for number in range(0, sampler.blocks, -(-sampler.blocks // _MOST_BLOCKS))]
+    weights = np.concatenate([block.weights for block in some])
+    return np.bincount(nearest(np.vstack([block.x for block in some])), weights, runs) / weights.sum()
+
+
+@dataclass(frozen=True)
+class MapCheck:
+    thresholds: tuple[float, ...]
+    weights: Array
+    """Of the runs that are scored."""
+    shrink: float
+    """The real map's error as a share of that on these runs, whose luck does not average out as the events' does."""
+    rate: Rate
+    years: tuple[float, ...]
+    events: str
+
+    @classmethod
+    def of(
+        cls,
+        thresholds: tuple[float, ...],
+        training: Array,
+        heldout: Array | None,
+        sampler: Sampler | None = None,
+        rate: Rate | None = None,
+        years: tuple[float, ...] = (1.0,),
+    ) -> "MapCheck":
+        """From the events' shares of the training runs and of any held-out ones."""
+        table = sampler and sampler.only_table
+        # A table is all the events that there are, so its own luck is part of its map.
+        own = float(np.sum((table.weights / table.weights.sum()) ** 2)) if table else 0.0
+        shared = SHARED_ERROR * training @ training
+        seen = training @ training if heldout is None else heldout @ heldout + shared
+        events = "the events of [hazard]" if sampler else f"{_USUAL_EVENTS} events a year, spread like the runs"
+        shrink = min(1.0, float(np.sqrt((own + shared) / seen)))
+        return cls(
+            thresholds, training if heldout is None else heldout, shrink, rate or Rate(_USUAL_EVENTS), years, events
+        )
+
+    def sums(self, ours: Array, true: Array) -> dict[str, Array]:
+        """From thresholds × cells of event probabilities. They add up over tiles."""
+        shape = len(self.years), len(self.thresholds)
+        errors, bins = np.zeros((*shape, 2, 5)), np.zeros((*shape, 3, len(_RELIABILITY_EDGES) + 1))
+        for period, at in np.ndindex(shape):
+            some = (ours[at] > 0) | (true[at] > 0)
+            our_event, true_event = ours[at, some], true[at, some]
+            mapped = self.rate.chance(our_event, self.years[period])
+            compared = (true_event > 0) | (mapped > _MAPPED)
+            for kind, share in enumerate((self.shrink, 1.0)):
+                truth = self.rate.chance(our_event + share * (true_event - our_event), self.years[period])
+                gap, zone = (mapped - truth)[compared], truth >= _ZONE
+                errors[period, at, kind] = (
+                    len(gap),
+                    np.abs(gap).sum(),
+                    gap.sum(),
+                    zone.sum(),
+                    np.sum(zone & (mapped < _ZONE)),
+                )
+            places = np.searchsorted(_RELIABILITY_EDGES, mapped)
+            bins[period, at] = [np.bincount(places, each, bins.shape[-1]) for each in (None, our_event, true_event)]
+        return {"map_errors": errors, "map_bins": bins}
+
+    def result(self, sums: dict[str, Array]) -> list[dict[str, Any]]:
+        """An entry for each period and threshold."""
+        found = []
+        for period, at in np.ndindex(len(self.years), len(self.thresholds)):
+            years, errors, bins = self.years[period], sums["map_errors"][period, at], sums["map_bins"][period, at]
+            estimated, measured = map(_figures, errors)
+            cells, *events = bins[:, bins[0] > 0]
+            # Averaged before the exponential, which would turn the runs' luck into a bias.
+            mapped, true = (self.rate.chance(total / cells, years) for total in events)
+            if estimated["error"] is not None and self.shrink < 1 - 1e-9:
+                bias = float(cells @ (mapped - true) / errors[0, 0])
+                estimated |= {"bias": bias, "error": max(estimated["error"], abs(bias))}
+            reliability = [
+                {"cells": int(count), "mapped": float(ours), "simulated": float(theirs)}
+                for count, ours, theirs in zip(cells, mapped, true, strict=True)
+            ]
+            found.append(
+                {"years": years, "threshold": self.thresholds[at]}
+                | estimated
+                | {"measured": measured, "reliability": reliability}
+            )
+        return found
+
+
+def _figures(sums: Array) -> dict[str, Any]:
+    cells, error, bias, zone, missed = sums.tolist()
+    return {
+        "error": error / cells if cells else None,
+        "bias": bias / cells if cells else None,
+        "missed": missed / zone if zone else None,
+    }
+
+
+def error_text(maps: list[dict[str, Any]]) -> str:
+    """The worst map's error, for a headline."""
+    known = [entry for entry in maps if entry["error"] is not None]
+    if not known:
+        return "no map error, as no run exceeds a threshold"
+    worst = max(known, key=lambda entry: entry["error"])
+    return (
+        f"estimated map error {'up to ' * (len(known) > 1)}{worst['error']:.2g} "
+        f"(bias {worst['bias']:+.1g}, above {worst['threshold']:.4g})"
+    )
