@@ -80,7 +80,11 @@ def study(case: Case, changes: dict[str, Any]) -> tuple[xr.Dataset, list[dict[st
         emulator = pp.load(folder / "out" / "model.zarr")
         scores = emulator.validate(split.x_test, split.y_test.reshape(len(split.y_test), -1), wet=0.1).scores
         maps = xr.load_dataset(folder / "out" / "hazard.zarr", engine="zarr", consolidated=False)
-    return maps.isel(years=0, output=case.of_cells(np.arange(maps.sizes["output"]))), estimates, scores | emulator.summary
+    return (
+        maps.isel(years=0, output=case.of_cells(np.arange(maps.sizes["output"]))),
+        estimates,
+        scores | emulator.summary,
+    )
 
 
 def compared(ours: Any, true: Any) -> Any:
@@ -91,16 +95,17 @@ def error(ours: Any, true: Any) -> float:
     return float(np.abs(ours - true)[compared(ours, true)].mean())
 
 
-def band(maps: xr.Dataset, true: Any) -> str:
-    """The share of the cells that the low and high cases hold, and their mean distance apart."""
+def band(maps: xr.Dataset, true: Any, reached: Any) -> str:
+    """The share of the cells that the low and high cases hold, that of the cells some run reached, and the width."""
     ours, low, high = (maps[f"probability{end}"].values for end in ("", "_lower", "_upper"))
     held, some = (low - _HELD_WITHIN <= true) & (true <= high + _HELD_WITHIN), compared(ours, true)
-    return f"{held[some].mean():.0%}, {(high - low)[some].mean():.3f}"
+    return f"{held[some].mean():.0%} ({held[some & reached].mean():.0%}), {(high - low)[some].mean():.3f}"
 
 
 def rows(case: Case) -> list[Any]:
     split = case.split
     (maps, estimates, scores), (paper, _, paper_scores) = (study(case, changes) for changes in ({}, PAPER))
+    reached = case.of_cells(split.y.reshape(len(split.y), -1)).max(axis=0) > 0
     for threshold, estimate in zip(case.thresholds, estimates, strict=True):
         true = case.counted(split.x_test, split.y_test, threshold)
         own, old = (each.sel(threshold=threshold) for each in (maps, paper))
@@ -113,8 +118,8 @@ def rows(case: Case) -> list[Any]:
             f"{estimate['error']:.4f}",
             f"{error(old['probability'].values, true):.4f}",
             f"{error(case.counted(split.x, split.y, threshold), true):.4f}",
-            band(own, true),
-            band(old, true),
+            band(own, true, reached),
+            band(old, true, reached),
         )
     return [split.name, scores["form"], scores["rmse"], paper_scores["rmse"], scores["coverage_wet"]]
 
@@ -124,7 +129,15 @@ if __name__ == "__main__":
     parser.add_argument("--only", default="", help="the cases whose name holds this text")
     options = parser.parse_args()
     warnings.simplefilter("ignore", pp.StudyWarning)
-    titles = "Map error (bias)", "Missed", "Estimated", "Paper's way", "Counted", "Held, width", "The same, paper's way"
+    titles = (
+        "Map error (bias)",
+        "Missed",
+        "Estimated",
+        "Paper's way",
+        "Counted",
+        "Held (of reached), width",
+        "The same, paper's way",
+    )
     print_row("Data", "Threshold", *titles, header=True)
     models = [rows(case) for case in cases(options.data) if options.only in case.split.name]
     print_row("Data", "Form", "RMSE", "RMSE, product", "Coverage, wet", header=True)

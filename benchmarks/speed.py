@@ -13,9 +13,13 @@ import ppgasp_core as pp
 
 MODEL: dict[str, Any] = {"transform": "log1p", "trend": ["log10_volume"], "intervals": "student"}
 WAYS: dict[str, dict[str, Any]] = {
-    "ppgasp, all cells": {"cells": "all", "likelihood": "full"},
-    "ppgasp, default": {},
-    "ppgasp, ICML of 50": {"likelihood": "icml"},
+    "ppgasp, all cells": MODEL | {"cells": "all", "likelihood": "full"},
+    "ppgasp, sampled cells": MODEL,
+    "ppgasp, ICML of 50": MODEL | {"likelihood": "icml"},
+    "ppgasp, the default with all its candidates": {
+        "trend": ["log10_volume"],
+        "inputs": {"direction": {"period": 360}},
+    },
 }
 
 
@@ -45,7 +49,7 @@ def compare(split: Split, with_scikit_learn: bool) -> None:
     if peer:
         print_row("RobustGaSP", peer.fit_seconds, 1, peer.ranges.round(3), peer.nugget, error(peer.mean))
     for name, settings in WAYS.items():
-        seconds, emulator = timed(partial(pp.fit, split.x, split.y, **MODEL, **settings), 3)
+        seconds, emulator = timed(partial(pp.fit, split.x, split.y, **settings), 3)
         score = rmse(emulator.predict(split.x_test, variables="median")["median"], split.y_test)
         ranges = np.round(list(emulator.ranges.values()), 3)
         print_row(name, seconds, peer and peer.fit_seconds / seconds, ranges, emulator.nugget, score)

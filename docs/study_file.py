@@ -103,7 +103,8 @@ def rows(kind: type[BaseModel]) -> list[str]:
             if field.is_required() or field.default in (None, [], {})
             else f"`{json.dumps(field.default)}`"
         )
-        lines.append(f"| `{name}` | {', '.join(values(field.annotation))} | {default} | {field.description or ''} |")
+        meaning = " ".join((field.description or "").split())
+        lines.append(f"| `{name}` | {', '.join(values(field.annotation))} | {default} | {meaning} |")
     return lines
 
 

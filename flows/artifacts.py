@@ -9,6 +9,7 @@ from ppgasp_core.study.session import Session
 from ppgasp_core.study.stages.report import first_map
 
 _SCORES = ("rmse", "coverage", "coverage_wet", "interval_length", "interval_score", "variance_explained")
+_MOST_MAPS = 12
 
 
 def literal(text: str) -> str:
@@ -24,11 +25,16 @@ def artifact_key(study: str, suffix: str) -> str:
 def publish_artifacts(session: Session) -> None:
     name = session.study.name
     lines = ["The results are in", literal(session.study.workdir)]
-    for record in session.records.values():
-        lines += [f"**Warning**\n\n{literal(text)}" for text in record["summary"].get("warnings", [])]
+    for stage in session.records:
+        lines += [f"**Warning**\n\n{literal(text)}" for text in session.warnings(stage)]
     if "validate" in session.records:
         scores = session.summary("validate")["scores"]
         rows = [f"| {key} | {scores[key]:.4g} |" for key in _SCORES if scores[key] is not None]
+        rows += [
+            f"| map error above {entry['threshold']:g} in {entry['years']:g} years | {entry['error']:.2g} |"
+            for entry in scores["maps"][:_MOST_MAPS]
+            if entry["error"] is not None
+        ]
         lines.append("\n".join([f"| Score ({scores['method']}) | Value |", "|---|---|", *rows]))
     create_markdown_artifact(
         "\n\n".join(lines), artifact_key(name, "scores"), "Scores, warnings and where the results are"

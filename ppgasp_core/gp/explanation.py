@@ -12,7 +12,7 @@ from .model import Model
 from .structure import Structure
 
 FORM_WORDS = {
-    "product": "a product of one kernel for each input",
+    "product": "one kernel for each input, multiplied",
     "two_scales": "a long and a short scale",
     "two_scales_and_size": "a long and a short scale, with the run's size as a further input",
 }
@@ -84,20 +84,23 @@ def candidate_rows(choice: Choice) -> list[dict[str, Any]]:
 def reasons(choice: Choice, asked: str, combinations: list[dict[str, Any]]) -> list[str]:
     best, products = choice.best, [each for each in choice.tried if each.form == "product"]
     scored = "the output's square root, so that shallow values count too" if choice.of_roots else "the output"
-    scale = "as it is" if best.transform.name == "none" else f"on the {best.transform.name} scale"
-    found = [
-        f"The output is modelled {scale}"
-        + (", as no other transform was clearly better." if len(products) > 1 else ".")
-    ]
-    form = f"The correlation is {FORM_WORDS[best.form]}"
+    scale = "on its own scale" if best.transform.name == "none" else f"on the {best.transform.name} scale"
+    first = products[0].transform
+    why = ", as no other was clearly better" if best.transform == first else f', which clearly beat "{first.name}"'
+    found = [f"The output is modelled {scale}{why * (len(products) > 1)}."]
+    form = f"The correlation has {FORM_WORDS[best.form]}"
     if choice.only_product or asked != "auto":
         found.append(f"{form}, as {choice.only_product or 'the settings ask for it'}.")
     else:
         rivals = [each for each in choice.tried if each is not best and each.transform == best.transform]
         gains = " and ".join(_gain(best, each, choice.patterns) for each in rivals)
+        preferred = (
+            "richest form is preferred for outputs with dry cells" if choice.of_roots else "plainest form is preferred"
+        )
         found.append(
             f"{form}. Its score is {gains}. The score is the error of predicting each run from the others, "
-            f"in {scored}, with an allowance for each fitted parameter."
+            f"in {scored}, with an allowance for each fitted parameter. "
+            f"The {preferred}, unless another is better by more than chance."
         )
     if best.structure.has_two_scales:
         scales = best.structure.two_scales
@@ -114,4 +117,5 @@ def reasons(choice: Choice, asked: str, combinations: list[dict[str, Any]]) -> l
 
 
 def _gain(best: Candidate, other: Candidate, patterns: float) -> str:
-    return f'{1 - best.score(patterns) / other.score(patterns):.0%} below that of "{other.form}"'
+    change = best.score(patterns) / other.score(patterns) - 1
+    return f'{abs(change):.0%} {"above" if change > 0 else "below"} that of "{other.form}"'

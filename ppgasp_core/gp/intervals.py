@@ -4,7 +4,7 @@ Both give a squared scale as (weights of the new input) @ (energy of the cells),
 mean + multiplier × scale.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -18,8 +18,7 @@ FEWEST_RUNS = 20
 FEWEST_RESIDUALS = 400
 
 _RANGE_SHARE = 0.5
-_MOST_WIDENING = 2.0
-_NEIGHBOURS = 12
+_NEIGHBOURS = 16
 _EVEN_SHARE = 1e-3
 _WET_SHARE = 0.05
 _WET_WEIGHT = 5.0
@@ -82,7 +81,7 @@ class CalibratedIntervals:
     typical: float
     """The size of a wet latent value; 0 for outputs without dry cells, which have a single class."""
     share: float | None = None
-    """The share of the ranges at which runs are weighted, if it was fitted to them; otherwise a half."""
+    """The share of the ranges at which runs are weighted, after `calibrate_strictly`; otherwise a half."""
     name = "calibrated"
 
     def energy(self, solver: Solver, latent: Array) -> Array:
@@ -143,26 +142,8 @@ def left_out_squares(solver: Solver, residuals: Array, share: float) -> Array:
     return np.maximum(squares, 0)
 
 
-def widened(
-    intervals: CalibratedIntervals, solver: Solver, y: Array, latent: Array, patterns: float, allowance: float
-) -> CalibratedIntervals:
-    """Wide enough to hold 95% of the left-out wet values, times the allowance for fitted parameters."""
-    residuals = solver.residuals(latent)
-    scale = np.sqrt(left_out_squares(solver, residuals, intervals.share or _RANGE_SHARE))
-    classes = intervals.classes(latent - residuals, scale)
-    reach = scale * np.where(
-        residuals > 0, intervals.multipliers(0.975)[classes], -intervals.multipliers(0.025)[classes]
-    )
-    needed = np.abs(residuals) / np.maximum(reach, 1e-100)
-    wet = y > _WET_SHARE * y[y > 0].mean() if intervals.typical else np.ones(y.shape, bool)
-    # As in conformal prediction, a new error ranks among one more than were seen.
-    level = 0.95 * (1 + 1 / (len(y) * patterns))
-    factor = np.clip(np.quantile(needed[wet], level), 1, _MOST_WIDENING)
-    return replace(intervals, table=intervals.table * factor * allowance)
-
-
 def _share_for_neighbours(solver: Solver) -> float:
-    """The share of the ranges at which a dozen runs count. Half of a long range would span the whole design."""
+    """The share of the ranges at which a handful of runs count. Half of a long range would span the whole design."""
     low, high = np.log(1e-3), 0.0
     for _ in range(7):
         near = solver.nearness(None, np.exp(middle := (low + high) / 2)) + 1e-150
@@ -183,14 +164,50 @@ def _classes(mean: Array, scale: Array, typical: float) -> Array:
     return index.astype(np.intp)
 
 
-def calibrate(
-    solver: Solver, y: Array, latent: Array, has_dry_cells: bool, by_neighbours: bool
-) -> CalibratedIntervals | None:
+def calibrate(solver: Solver, y: Array, latent: Array, has_dry_cells: bool) -> CalibratedIntervals | None:
     """Calibrate on a sample of varying cells. None if there are too few runs or cells."""
-    if len(y) < FEWEST_RUNS or y.size < FEWEST_RESIDUALS:
+    if not enough_to_calibrate(y):
         return None
-    residuals, share = solver.residuals(latent), _share_for_neighbours(solver) if by_neighbours else None
-    scale = np.sqrt(local_weights(solver, None, 1 / solver.precision, share) @ local_energy(solver, residuals.copy()))
+    residuals = solver.residuals(latent)
+    scale = np.sqrt(local_weights(solver, None, 1 / solver.precision) @ local_energy(solver, residuals.copy()))
+    return _from_errors(y, latent, residuals, scale, has_dry_cells)
+
+
+def calibrate_strictly(
+    solver: Solver, y: Array, latent: Array, has_dry_cells: bool, allowance: float
+) -> CalibratedIntervals | None:
+    """The same for a model that was chosen by its leave-one-out errors, which flatter it by about `allowance`.
+
+    The errors are scaled with and without the left-out run's effect on its neighbours, and the wider table counts.
+    """
+    if not enough_to_calibrate(y):
+        return None
+    residuals, share = solver.residuals(latent), _share_for_neighbours(solver) if has_dry_cells else _RANGE_SHARE
+    with_run = local_weights(solver, None, 1 / solver.precision, share) @ local_energy(solver, residuals.copy())
+    told = ~alone(latent)
+    one, other = (
+        _from_errors(y, latent, residuals, np.sqrt(squares) * told, has_dry_cells)
+        for squares in (with_run, left_out_squares(solver, residuals, share))
+    )
+    if one is None or other is None:
+        return None
+    wider = np.where(np.abs(one.table) > np.abs(other.table), one.table, other.table)
+    return CalibratedIntervals(allowance * wider, one.typical, share)
+
+
+def enough_to_calibrate(y: Array) -> bool:
+    return len(y) >= FEWEST_RUNS and y.size >= FEWEST_RESIDUALS
+
+
+def alone(y: Array) -> Array:
+    """Where a run is the only one that makes a cell vary. Without it the cell would be predicted as a constant."""
+    low, high = y == y.min(axis=0), y == y.max(axis=0)
+    return (high & (low.sum(axis=0) == len(y) - 1)) | (low & (high.sum(axis=0) == len(y) - 1))
+
+
+def _from_errors(
+    y: Array, latent: Array, residuals: Array, scale: Array, has_dry_cells: bool
+) -> CalibratedIntervals | None:
     usable = scale > 1e-12 * np.abs(latent).max(axis=0)
     if usable.sum() < FEWEST_RESIDUALS:
         return None
@@ -212,7 +229,7 @@ def calibrate(
             members = classes // widths == index // widths
         enough = members.sum() >= FEWEST_RESIDUALS
         rows.append(_quantiles(errors[members], weights[members]) if enough else pooled)
-    return CalibratedIntervals(np.array(rows), typical, share)
+    return CalibratedIntervals(np.array(rows), typical)
 
 
 def _quantiles(errors: Array, upper_weights: Array) -> Array:

@@ -14,6 +14,9 @@ from .solvers.dense import DenseSolver
 from .trends import Trend
 from .two_scales import TwoScales
 
+_BLUR = 0.3
+"""The share of the size's error that is smoothed like noise. All of it would flatten the largest flows."""
+
 
 def run_sizes(y: Array) -> Array:
     """The root of each run's total above its cells' lowest values, with the largest as 1."""
@@ -68,7 +71,7 @@ class SizedSolver(DenseSolver):
         # By the delta method, the size's error adds this multiple of its own variance factor.
         self.size_share = correlation.last_steepness(parameters) * size.variance
         # Detail finer than that error cannot be found again, so it is smoothed like noise.
-        blur = self.size_share * float(np.median(1 / size.solver.precision))
+        blur = _BLUR * self.size_share * float(np.median(1 / size.solver.precision))
         blurred = replace(parameters, nugget=parameters.nugget + blur)
         super().__init__(size.appended(size.solver.x), correlation, trend, blurred, stored)
         self.size, self.x_left_out = size, size.left_out()

@@ -191,11 +191,11 @@ class Structure:
 
     def check_names(self) -> None:
         """Building the parts refuses any setting that names an unknown input."""
-        if self.has_two_scales and self.must_be_product:
-            raise InputError(f'model.form: only "product" can be had, as {self.must_be_product}. Remove the key.')
+        self._check_form()
         _ = self.trend, self.space, self.by_range(self.settings.start_ranges or {}, "model.start_ranges", 0)
 
     def check(self, run_ids: list[str] | None = None) -> None:
+        self._check_form()
         runs, terms = self.trend(self.x).shape
         if runs < terms + _SPARE_RUNS:
             raise InputError(
@@ -211,6 +211,10 @@ class Structure:
             )
         if self.space.nugget == 0:
             self._check_distinct(run_ids or [str(row) for row in range(runs)])
+
+    def _check_form(self) -> None:
+        if self.has_two_scales and self.must_be_product:
+            raise InputError(f'model.form: only "product" can be had, as {self.must_be_product}. Remove the key.')
 
     def _check_distinct(self, run_ids: list[str]) -> None:
         wrapped = [c % period if period else c for c, period in zip(self.x.T, self.periods, strict=True)]

@@ -11,7 +11,7 @@ from .correlation import Parameters
 from .estimation import LikelihoodMaker, estimation_cells, likelihood_name, run_batches
 from .estimators import refine
 from .explanation import candidate_rows, input_ranges, input_roles, reasons
-from .intervals import FEWEST_RESIDUALS, FEWEST_RUNS, Intervals, StudentIntervals, calibrate, widened
+from .intervals import FEWEST_RESIDUALS, FEWEST_RUNS, Intervals, StudentIntervals, calibrate, calibrate_strictly
 from .model import Model
 from .preparation import check_separable, with_knots, with_trend_size
 from .sample import CellSample
@@ -102,10 +102,11 @@ def _intervals(choice: Choice, sample: CellSample, solver: Solver) -> tuple[Inte
     if structure.settings.intervals == "student" or structure.settings.emulator != "parallel_partial":
         return student, []
     y = sample.head(SCORED_CELLS).values
-    calibrated = calibrate(solver, y, transform.forward(y), sample.lowest == 0, choice.of_roots)
-    if calibrated is not None and (choice.of_roots or structure.has_two_scales):
-        allowance = choice.best.allowance(choice.patterns)
-        return widened(calibrated, solver, y, transform.forward(y), choice.patterns, allowance), []
+    parts = solver, y, transform.forward(y), sample.lowest == 0
+    if choice.of_roots or structure.has_two_scales:
+        calibrated = calibrate_strictly(*parts, choice.best.allowance(choice.patterns))
+    else:
+        calibrated = calibrate(*parts)
     if calibrated is not None:
         return calibrated, []
     return student, [

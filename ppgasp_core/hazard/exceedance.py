@@ -13,9 +13,9 @@ from scipy.special import ndtr, ndtri
 from .counting_limits import PHASES, STEPS
 from .distributions import Array
 
-_LEVEL_EDGES = np.array([-0.01, 0.01, 0.03, 0.06, 0.12, 0.25, 0.4, 0.6, 1])
+_LEVEL_EDGES = np.array([-0.01, 0.01, 0.03, 0.06, 0.12, 0.25, 0.4, 0.6, 0.8, 1, 1.3, 1.7])
 _WIDTH_EDGES = np.array([0.01, 0.03, 0.1, 0.3])
-_BORROWED = 50
+_BORROWED = 5
 """Errors' worth of a wider class that each class takes in, which fills those that have few of their own."""
 
 
@@ -33,14 +33,8 @@ class Exceedance:
 
     @classmethod
     def calibrate(cls, latent: Array, mean: Array, scale: Array, has_dry_cells: bool) -> "Exceedance":
-        """From runs × cells, and their leave-one-out means and scales."""
+        """From some true values, and their leave-one-out means and scales."""
         typical = float(np.sqrt(np.mean(latent[latent > 0] ** 2))) if has_dry_cells else 0.0
-        # Where all other runs agree the cell would be constant, and no table is asked.
-        ordered = np.sort(latent, axis=0)
-        alone = ((latent > ordered[0]) & (ordered[-2] == ordered[0])) | (
-            (latent < ordered[-1]) & (ordered[1] == ordered[-1])
-        )
-        latent, mean, scale = latent[~alone], mean[~alone], scale[~alone]
         shape = len(_LEVEL_EDGES) + 1, len(_WIDTH_EDGES) + 1, STEPS + 1
         starts = cls(np.empty(0), typical).classes(mean, scale) * (STEPS + 1)
 

@@ -117,6 +117,10 @@ def _percent(share: float | None) -> str:
     return "< 0.1%" if 0 < share < 0.001 else "> 99.9%" if 0.999 < share < 1 else f"{share:.1%}"
 
 
+def _points(gap: float | None, sign: str = "") -> str:
+    return "–" if gap is None else f"{100 * gap:{sign}.2f} points"
+
+
 def _number(value: Any) -> str:
     return "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
@@ -126,7 +130,7 @@ def render(content: Content) -> str:
         name: (resources.files(__package__) / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"percent": _percent, "number": _number}
+    environment.filters |= {"percent": _percent, "number": _number, "points": _points}
     figures = quality_figures(content.scores, content.validation_maps, content.validation_counts, content.terrain)
     return environment.from_string(assets["html"]).render(
         **vars(content),
@@ -134,6 +138,7 @@ def render(content: Content) -> str:
         picture=is_picture(content.validation_maps["rmse"]),
         quality={name: data_uri(figure) for name, figure in figures.items()},
         worst=sorted(content.scores["by_run"], key=lambda entry: -(entry["rmse"] or 0))[:_WORST_RUNS],
+        most_maps=MOST_PERIODS * MOST_THRESHOLDS,
         style=assets["css"],
         script=assets["js"],
         script_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),

@@ -27,18 +27,39 @@ from .drawing import (
     with_units,
 )
 
+_MOST_CURVES, _SMALLEST_CHANCE = 6, 1e-3
+
 
 @styled()
 def quality_figures(
     scores: dict[str, Any], maps: xr.Dataset, counts: xr.Dataset, terrain: Terrain | None
 ) -> dict[str, Figure]:
     units = maps["rmse"].attrs.get("units")
-    return {
+    reliability = {"reliability": _reliability(scores["maps"], units)} if scores["maps"] else {}
+    return reliability | {
         "examples": _examples(scores, maps, terrain, units),
         "maps": _error_maps(scores, maps, terrain, units),
         "agreement": _agreement(scores, counts, units),
         "residuals": _residuals(counts),
     }
+
+
+def _reliability(maps: list[dict[str, Any]], units: str | None) -> Figure:
+    """For the first period: cells grouped by their mapped chance, on even axes and on ones that show small chances."""
+    figure, panels = new_figure(10.5, 3.8, 2)
+    shown = [entry for entry in maps if entry["years"] == maps[0]["years"]][:_MOST_CURVES]
+    for axes, scale, title in zip(panels, ("linear", "log"), ("Reliability of the map", "Small chances"), strict=True):
+        axes.plot([0, _SMALLEST_CHANCE, 1], [0, _SMALLEST_CHANCE, 1], color="grey", linewidth=1)
+        for entry, marker in zip(shown, "osD^v<", strict=False):
+            points = ([each[key] for each in entry["reliability"]] for key in ("mapped", "simulated"))
+            axes.plot(*points, marker=marker, markersize=4, label=f"above {entry['threshold']:.3g} {units or ''}")
+        limits = (0 if scale == "linear" else _SMALLEST_CHANCE, 1.02)
+        axes.set(xlim=limits, ylim=limits, xscale=scale, yscale=scale, title=title)
+        axes.set(xlabel="Mapped chance", ylabel="The simulator's, in the same cells")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    panels[0].legend(title="Above the line, the map is too low", loc="upper left")
+    return figure
 
 
 def _error_maps(scores: dict[str, Any], maps: xr.Dataset, terrain: Terrain | None, units: str | None) -> Figure:

@@ -124,7 +124,7 @@ def ensure(session: Session, stage: str) -> Record:
         state = f"done in {record['seconds']:.1f} s"
     session.records[stage] = record
     session.progress.note(f"{stage}: {state}")
-    for warning in record["summary"].get("warnings", []):
+    for warning in session.warnings(stage):
         session.progress.warn(warning)
     return record
 

@@ -27,6 +27,9 @@ def reproduce_study(path: str, workdir: str, data: str | None, progress: Progres
     if workdir in (original["study"]["workdir"], os.path.dirname(path)):
         raise InputError(f"--out: {workdir} holds the results that are to be checked. Choose another folder.")
     content = _moved(original["study"], data_folder(original), absolute(data) + "/") if data else original["study"]
+    if "hazard" in content:
+        # A manifest lists every key, so one without this is from before there was a choice.
+        content = content | {"hazard": {"counting": "median"} | content["hazard"]}
     # Someone else's manifest must not reach for their scheduler or queue.
     cluster = {"kind": "inline"} if content["cluster"]["kind"] == "inline" else {}
     study = parse(Study, content | {"workdir": workdir, "cluster": cluster}, path)

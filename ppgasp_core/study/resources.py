@@ -85,7 +85,7 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
         periods, kinds = len(hazard.years), 4 if hazard.uncertainty else 2
         maps = len(hazard.thresholds) * (1 + kinds * (1 + periods)) + 2 * periods * len(hazard.levels)
         disk["hazard"] = 2 * 4.0 * maps * cells
-        disk["hazard"] += 4.0 * hazard.samples * width * (1 + hazard.uncertainty)
+        disk["hazard"] += 4.0 * hazard.samples * width * (1 + (hazard.uncertainty or hazard.counting == "calibrated"))
         tally = min(CELLS_AT_ONCE, tiling.tile_cells) * 8 * BINS * bool(hazard.levels)
         memory["hazard"] = resident + _COMPILER + tally + 4 * maps * tiling.tile_cells + 8 * 4 * BLOCK_SAMPLES * width
     return Needs(memory, disk)

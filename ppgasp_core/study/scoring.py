@@ -9,7 +9,7 @@ import numpy as np
 
 from ..gp.arrays import CACHED_VALUES, Array, blocks
 from ..gp.diagnostics import Scorer, Sums, Yardstick, scores
-from ..gp.intervals import FEWEST_RESIDUALS, FEWEST_RUNS
+from ..gp.intervals import alone, enough_to_calibrate
 from ..gp.model import Cells, Model
 from ..gp.sample import CellSample
 from ..hazard.exceedance import Exceedance
@@ -32,6 +32,16 @@ def yardstick_for(
     typical = summary["typical_wet_value"]
     fallback = [wet or 0.1 * typical] if wet or typical else []
     return Yardstick(level, wet or 0.0, tuple(thresholds or fallback), *span, typical)
+
+
+def calibrated_exceedance(model: Model, sample: CellSample) -> Exceedance | None:
+    """None if there are too few runs or cells."""
+    if not enough_to_calibrate(sample.values):
+        return None
+    cells, told = model.cells(sample.values), ~alone(sample.values)
+    mean, scale = cells.left_out()
+    has_dry_cells = sample.lowest == 0 and model.transform.floor == 0
+    return Exceedance.calibrate(cells.latent[told], mean[told], scale[told], has_dry_cells)
 
 
 @dataclass(frozen=True)
@@ -64,14 +74,7 @@ class Standard:
         check = MapCheck.of(
             yardstick.thresholds, shares(model.structure.x), None if heldout is None else shares(heldout), *period
         )
-        if sample is None or len(sample.values) < FEWEST_RUNS or sample.values.size < FEWEST_RESIDUALS:
-            return cls(yardstick, check, None)
-        cells = model.cells(sample.values)
-        return cls(
-            yardstick,
-            check,
-            Exceedance.calibrate(cells.latent, *cells.left_out(), sample.lowest == 0 == model.transform.floor),
-        )
+        return cls(yardstick, check, None if sample is None else calibrated_exceedance(model, sample))
 
     @property
     def counting(self) -> str:

@@ -62,6 +62,13 @@ class Session:
     def summary(self, stage: str) -> dict[str, Any]:
         return self.records[stage]["summary"]  # type: ignore[no-any-return]
 
+    def warnings(self, stage: str) -> list[str]:
+        """The hazard stage's own word on the emulator is left out where validation has had its say."""
+        found = self.summary(stage).get("warnings", [])
+        if stage == "hazard" and "validate" in self.records and self.warnings("validate"):
+            return [text for text in found if text not in self.summary(stage)["hazard"]["quality_warnings"]]
+        return list(found)
+
     @cached_property
     def pool(self) -> Pool:
         """Started on first use, so that a run with nothing to do starts nothing."""

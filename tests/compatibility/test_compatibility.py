@@ -32,6 +32,11 @@ def test_the_stores_open_whole_and_predict_as_they_did(stored):
 
 
 def test_the_stored_study_needs_no_new_ingest_and_gives_its_maps_again(stored):
+    study = (stored / "study.toml").read_text()
+    study = study.replace("model = {", 'model = {form = "product", ').replace(
+        "hazard = {", 'hazard = {counting = "median", '
+    )
+    (stored / "study.toml").write_text(study)
     assert "ingest" not in pp.run_study("study.toml", "hazard").built
     pp.run_study("study.toml", "hazard", workdir="again")
     assert_same_results(stored / "out", stored / "again", ["hazard"])

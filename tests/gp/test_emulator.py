@@ -149,7 +149,7 @@ def test_scores_follow_their_definitions(flows):
     for name, value in expected.items():
         assert validation.scores[name] == pytest.approx(value, rel=1e-6), name
     np.testing.assert_allclose(validation.data["coverage"], inside.mean(axis=0))
-    assert set(validation.plot()) == {"examples", "maps", "agreement", "residuals"}
+    assert set(validation.plot()) == {"reliability", "examples", "maps", "agreement", "residuals"}
 
 
 def test_a_poor_emulator_is_called_poor():

@@ -129,7 +129,9 @@ def own_samples(tmp_path_factory):
         "regions": {"drawn": "town.geojson", "masked": "town.asc"},
     }
     project.write(
-        hazard=HAZARD | places | {"thresholds": [1.5, 0.5], "inputs": {"size": table, "angle": table}},
+        hazard=HAZARD
+        | places
+        | {"counting": "median", "thresholds": [1.5, 0.5], "inputs": {"size": table, "angle": table}},
         cluster={"tile_cells": 28},
     )
     project.run("hazard")

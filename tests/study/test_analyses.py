@@ -116,7 +116,7 @@ def test_the_analyses_as_stages(project):
     project.write(
         inputs={"size": {"low": 1, "high": 3}},
         calibrate={"measurements": "seen.csv", "noise_sd": 0.03, "steps": 60},
-        hazard=HAZARD | {"years": [1], "thresholds": [1], "levels": [], "inputs": calibrated},
+        hazard=HAZARD | {"years": [1], "thresholds": [1], "levels": [], "inputs": calibrated, "counting": "median"},
         suggest={"runs": 3},
         compare={"cells": 6},
         cluster={"tile_cells": 70},

@@ -51,7 +51,7 @@ def test_every_shape_of_field_gets_a_page(project, shape):
     shapes(synthetic.stack(project.train))[shape].to_netcdf(project.folder / "h.nc")
     project.write(runs={"files": None, "stack": "h.nc", "crs": None}, model={"transform": "none"}, hazard=ONE_MAP).run()
     page = (project.out / "report.html").read_text()
-    assert page.count('src="data:image/png') == 7
+    assert page.count('src="data:image/png') == 8
     assert "leave-one-out" in page
 
 

@@ -15,10 +15,10 @@ class PPGaSPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        kernel: str = "matern_5_2",
+        kernel: str | None = None,
         trend: Any = "constant",
         nugget: float | str = "estimate",
-        prior: str = "jointly_robust",
+        prior: str | None = None,
         # An attribute called transform would make scikit-learn take this for a transformer.
         output_transform: str = "auto",
         intervals: str = "calibrated",
@@ -33,6 +33,8 @@ class PPGaSPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         # A fold of a cross-validation can hold a feature constant, which then tells nothing.
         self.varying_features_ = np.flatnonzero(np.ptp(X, axis=0) > 0)
         settings = {key: getattr(self, key) for key in ("kernel", "trend", "nugget", "prior", "intervals", "seed")}
+        # Naming a kernel or a prior, even the usual one, asks for the product of kernels.
+        settings = {key: value for key, value in settings.items() if value is not None}
         self.emulator_ = fit(
             self._inputs(X), y, **settings | {"transform": self.output_transform} | (self.options or {})
         )

@@ -212,7 +212,7 @@ def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Eve
 
 def latent_thresholds(model: Model, thresholds: Array, dtype: str) -> Array:
     """Finite, so that their distances from the means are too."""
-    limit = np.finfo(dtype).max / 8
+    limit = np.sqrt(np.finfo(dtype).max)
     return np.clip(model.transform.threshold(thresholds), -limit, limit).astype(dtype)
 
 

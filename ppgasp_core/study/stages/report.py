@@ -89,7 +89,7 @@ def _page(session: Session) -> str:
         name=study.name,
         notice=study.report.notice,
         alarms=scores["warnings"],
-        warnings=list(dict.fromkeys(text for stage in stages for text in session.summary(stage)["warnings"])),
+        warnings=list(dict.fromkeys(text for stage in stages for text in session.warnings(stage))),
         units=geometry.units,
         model=session.summary("fit")["model"],
         scores=scores,
@@ -135,6 +135,11 @@ def _assumptions(study: Study, hazard: dict[str, Any]) -> dict[str, str]:
         for share, threshold in zip(outside["hazard_share"], hazard["thresholds"], strict=True)
     )
     facts["Events beyond the runs"] = f"{outside['policy']}; their share of the hazard is {shares}"
+    facts["Counting"] = (
+        "each event counts its calibrated chance of exceeding; a region's is that of its likeliest cell"
+        if hazard["counting"] == "calibrated"
+        else "each event counts 0 or 1, by the emulator's median"
+    )
     facts["Simulated events"] = f"{hazard['samples']:,} ({hazard['sampling']} sampling)"
     return facts
 
