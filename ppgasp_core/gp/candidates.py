@@ -22,6 +22,7 @@ SCORED_CELLS = 2000
 _CLEARLY_BETTER = 2.0
 """Standard errors by which another candidate must beat the preferred one."""
 _FEWEST_SIZE_CELLS = 10
+_MOST_ALLOWANCE = 1.3
 _ROUNDING = 1e-12
 """A mean squared error below this share of the variance leaves nothing to gain."""
 
@@ -101,8 +102,9 @@ def choose(
             if asked != "auto":
                 raise
     forms = [product] * (asked == "auto") + others
-    # Flows prefer the richest form, and other outputs the plainest.
-    best = _best(forms[::-1] if of_roots else forms, product.patterns)
+    # Flows prefer the richest form that the runs can bear, and other outputs the plainest.
+    borne = [each for each in forms if of_roots and each.allowance(product.patterns) < _MOST_ALLOWANCE]
+    best = _best([*borne[-1:], *forms], product.patterns)
     return Choice(best, tried + others, product.patterns, of_roots, None)
 
 

@@ -95,7 +95,7 @@ def reasons(choice: Choice, asked: str, combinations: list[dict[str, Any]]) -> l
         rivals = [each for each in choice.tried if each is not best and each.transform == best.transform]
         gains = " and ".join(_gain(best, each, choice.patterns) for each in rivals)
         preferred = (
-            "richest form is preferred for outputs with dry cells" if choice.of_roots else "plainest form is preferred"
+            "richest form that the runs can bear is preferred" if choice.of_roots else "plainest form is preferred"
         )
         found.append(
             f"{form}. Its score is {gains}. The score is the error of predicting each run from the others, "

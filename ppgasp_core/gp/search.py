@@ -18,6 +18,7 @@ _LONGEST_START, _SMALLEST_START_NUGGET = 10.0, 1e-4
 _STARTS = ((0.5, 1e-2), (2.0, 1e-4), (0.15, 1e-3))
 _FLAT = 1e-5
 _FLAT_ENOUGH = 5e-3
+_LAST_STEPS, _SMALL_GAIN = 20, 0.02
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,10 @@ def climb(posterior: Posterior, start: Parameters, flat: float = _FLAT) -> Mode:
     value, vector, slope = max(seen, key=lambda entry: entry[0])
     # Rounding in an ill-conditioned R can end a line search at what is a mode all the same.
     uphill = np.abs(np.clip(vector + slope, low, high) - vector).max()
-    converged = bool(np.isfinite(value) and (result.success or uphill < _FLAT_ENOUGH))
+    # A shear that fits well lies in a narrow valley, whose walls stay steep when nothing is left to gain.
+    gain = (value - max(entry[0] for entry in seen[: max(1, len(seen) - _LAST_STEPS)])) / posterior.observations
+    stalled = space.shape_size > 0 and gain < _SMALL_GAIN
+    converged = bool(np.isfinite(value) and (result.success or uphill < _FLAT_ENOUGH or stalled))
     return Mode(space.parameters(vector), value, converged, len(seen))
 
 

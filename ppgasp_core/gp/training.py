@@ -63,7 +63,11 @@ def train(
     if not best.mode.converged:
         notes.append(
             "The search for the ranges did not converge, so the emulator may be poorer than it could be. "
-            'Try more starts (model.starts) or nugget = "estimate".'
+            + (
+                'Compare it with form = "product".'
+                if structure.has_two_scales
+                else 'Try more starts (model.starts) or nugget = "estimate".'
+            )
         )
     if solver.jitter > (0 if structure.solver_name == "dense" else 1e-8):
         notes.append(f"The correlation matrix was ill-conditioned; {solver.jitter:g} was added to its diagonal.")
