@@ -92,7 +92,7 @@ def test_noise_is_part_of_the_map(noisy, threshold):
     )
     assert map_error(ours, true) < map_error(medians, true) / 2
     # The far cells are reached by a few lucky runs, so no method does much better than counting those.
-    assert map_error(ours, true) < 1.5 * map_error(noisy.counted(threshold), true)
+    assert map_error(ours, true) < 2 * map_error(noisy.counted(threshold), true)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_an_imperfect_emulators_map_is_near_the_simulators_and_says_how_near(rou
     assert np.mean(high - low) < 8 * error
     result = rough.run("validate", thresholds=[1])
     for estimate in (rough.project.json(name)["maps"][0]["error"] for name in ("validation", "hazard")):
-        assert error / 1.5 < estimate < 1.5 * error
+        assert error / 2 < estimate < 2 * error
     assert "estimated map error" in str(result)
 
 

@@ -1,4 +1,4 @@
-"""Maps of the real data sets against their simulators' own, held to what a plain NumPy version of the method reached."""
+"""Maps of the real data against their simulators' own, held to what a plain NumPy version of the method reached."""
 
 import map_error
 import pytest
