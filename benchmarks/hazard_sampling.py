@@ -7,10 +7,10 @@ import numpy as np
 from common import arguments, colima, print_row
 
 import ppgasp_core as pp
-from ppgasp_core.gp.model import Model
+from ppgasp_core.emulator.maps.counting import maps_in_memory
+from ppgasp_core.emulator.maps.events import build_events
+from ppgasp_core.gp.prediction.model import Model
 from ppgasp_core.hazard.settings import HazardSettings
-from ppgasp_core.study.maps.hazard_inputs import build_events
-from ppgasp_core.study.maps.hazard_maps import maps_in_memory
 
 STUDY_INPUTS = {
     "log10_volume": {"distribution": "log10_pareto", "shape": 0.64, "low": 5.5, "high": 7.3},

@@ -46,8 +46,8 @@ def paper_size() -> None:
 
 
 def _float32_gap(folder: Path) -> float:
+    from ppgasp_core.emulator.saving import load_model
     from ppgasp_core.store.fields import FieldStore
-    from ppgasp_core.study.model_store import load_model
 
     model = load_model(store := FieldStore(str(folder / "out/model.zarr")))
     latent = model.transform.forward(store.modelled_runs(len(store.tiling) // 2)[:, ::8])

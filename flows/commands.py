@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ppgasp_core.study.progress import Progress, TerminalProgress, printable
+from ppgasp_core.progress import Progress, TerminalProgress, printable
 
 __all__ = ["TerminalProgress", "printable"]
 
@@ -45,14 +45,14 @@ def stage(options: Namespace, progress: Progress) -> None:
 
 
 def design(options: Namespace, progress: Progress) -> None:
-    from ppgasp_core.study.interface.planning import write_design
+    from ppgasp_core.study.first_design import write_design
     from ppgasp_core.study.study_file import load_study
 
     _show(write_design(load_study(options.study), options.runs, options.method))
 
 
 def init(options: Namespace, progress: Progress) -> None:
-    from ppgasp_core.study.scaffold import write_study_file
+    from ppgasp_core.runs.scaffold import write_study_file
 
     path = write_study_file(options.path, options.out)
     _show(f"Wrote {path}\nRead it, then: ppgasp check {path}")

@@ -4,8 +4,8 @@ import logging
 import os
 
 from ppgasp_core.errors import ClusterError
+from ppgasp_core.progress import Progress
 from ppgasp_core.study.preflight import check_settings
-from ppgasp_core.study.progress import Progress
 from ppgasp_core.study.runner import StudyResult
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.study_file import load_study

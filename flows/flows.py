@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from prefect import flow
 from pydantic import Field
 
-from ppgasp_core.study.interface.planning import write_design
+from ppgasp_core.study.first_design import write_design
 from ppgasp_core.study.variation import Variation
 
 from .tasks import allowed_study, run_stages

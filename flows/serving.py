@@ -17,9 +17,10 @@ from typing import Any
 
 from ppgasp_core.errors import ClusterError, InputError
 from ppgasp_core.study.preflight import check_settings
-from ppgasp_core.study.progress import Progress, printable
+from ppgasp_core.progress import Progress, printable
 from ppgasp_core.study.session import Session
-from ppgasp_core.study.study_file import absolute, load_study, slug
+from ppgasp_core.paths import absolute
+from ppgasp_core.study.study_file import load_study, slug
 
 _START_SECONDS = 240
 _POLL_SECONDS = 2

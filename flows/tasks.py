@@ -16,7 +16,7 @@ from prefect.cache_policies import NO_CACHE
 
 from ppgasp_core.errors import InputError
 from ppgasp_core.study.pipeline import ensure, plan
-from ppgasp_core.study.progress import Progress, printable
+from ppgasp_core.progress import Progress, printable
 from ppgasp_core.study.runner import StudyResult, open_session
 from ppgasp_core.study.schema import Study
 from ppgasp_core.study.session import Session

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, StudyWarning
 
 if TYPE_CHECKING:
-    from .study.interface.emulator import Emulator, fit, load
-    from .study.interface.inference import calibrate, sensitivity
-    from .study.interface.planning import design, suggest
-    from .study.interface.regressor import PPGaSPRegressor
+    from .emulator.inference import calibrate, sensitivity
+    from .emulator.interface.emulator import Emulator, fit, load
+    from .emulator.interface.regressor import PPGaSPRegressor
+    from .emulator.planning import design, suggest
     from .study.runner import run_study
 
 __version__ = "0.2.0"
@@ -29,14 +29,14 @@ __all__ = [
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
-    "Emulator": ".study.interface.emulator",
-    "PPGaSPRegressor": ".study.interface.regressor",
-    "calibrate": ".study.interface.inference",
-    "sensitivity": ".study.interface.inference",
-    "design": ".study.interface.planning",
-    "suggest": ".study.interface.planning",
-    "fit": ".study.interface.emulator",
-    "load": ".study.interface.emulator",
+    "Emulator": ".emulator.interface.emulator",
+    "PPGaSPRegressor": ".emulator.interface.regressor",
+    "calibrate": ".emulator.inference",
+    "sensitivity": ".emulator.inference",
+    "design": ".emulator.planning",
+    "suggest": ".emulator.planning",
+    "fit": ".emulator.interface.emulator",
+    "load": ".emulator.interface.emulator",
     "run_study": ".study.runner",
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..gp.arrays import Array
-from ..gp.coverage import DesignRange
+from ..gp.design_range import DesignRange
 from ..gp.settings import InputSettings
 
 _MOST_SWAPS = 20_000

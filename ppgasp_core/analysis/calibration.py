@@ -10,9 +10,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..gp.arrays import Array, blocks
-from ..gp.intervals import local_weights
-from ..gp.kernels import Matern52
-from ..gp.model import Cells
+from ..gp.kernels.functions import Matern52
+from ..gp.prediction.intervals import local_weights
+from ..gp.prediction.model import Cells
 from .box import Box, sobol_points
 
 WALKERS = 32

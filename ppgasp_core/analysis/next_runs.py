@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..gp.arrays import Array
-from ..gp.model import Cells
+from ..gp.prediction.model import Cells
 from ..gp.solvers.dense import DenseSolver
 from ..hazard.occurrence import Rate
 

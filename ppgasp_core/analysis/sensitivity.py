@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..errors import InputError
 from ..gp.arrays import Array, blocks
-from ..gp.model import Cells, Model
+from ..gp.prediction.model import Cells, Model
 from ..gp.settings import MOST_DENSE_RUNS
 from .box import Box, sobol_points
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from ..errors import InputError, listing, nearest
 from .arrays import Array
-from .correlation import Correlation, DenseCorrelation, FoldedAxis, Parameters
-from .kernel_choice import build_correlation
-from .legendre import LegendreTrend
-from .run_size import RunSize
-from .search import Space
+from .kernels.from_settings import build_correlation
+from .kernels.interface import DenseCorrelation, Parameters
+from .kernels.product import Correlation, FoldedAxis
+from .kernels.two_scales import TwoScales
 from .settings import MOST_DENSE_RUNS, InputSettings, ModelSettings
 from .solvers.dense import DenseSolver
-from .trends import LinearTrend, OwnTrend, PolynomialTrend, Trend, independent_columns, zero_trend
-from .two_scales import TwoScales
+from .solvers.sized import RunSize
+from .space import Space
+from .trends.basic import LinearTrend, OwnTrend, PolynomialTrend, Trend, independent_columns, zero_trend
+from .trends.legendre import LegendreTrend
 
 _CORRELATED_RUNS = 200
 _SPARE_RUNS = 3

@@ -9,8 +9,8 @@ from typing import Any
 
 from .. import __version__, files
 from ..errors import InputError, nearest
+from ..runs.fingerprints import digest
 from ..store.workdir import Record
-from .fingerprints import digest
 from .manifest import package_versions
 from .resources import refuse_oversize
 from .schema import Study

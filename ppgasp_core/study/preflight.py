@@ -3,14 +3,14 @@
 import numpy as np
 
 from .. import files
+from ..emulator.maps.events import build_events, check_names
 from ..errors import listing, size_text
 from ..gp.structure import Structure
-from .maps.hazard_inputs import build_events, check_names
+from ..runs.ensemble import Ensemble
+from ..runs.settings import SourceSettings
+from ..runs.sources import open_mask
 from .pipeline import plan
-from .reading.ensemble import Ensemble
-from .reading.sources import open_mask
 from .resources import refuse_oversize, tiling_for
-from .schema import SourceSettings
 from .session import Session
 
 

@@ -5,13 +5,14 @@ from typing import Any
 
 from .. import files
 from ..errors import InputError
+from ..paths import absolute
+from ..progress import Progress
 from ..settings import parse
 from .manifest import NAME, Comparison, compare_manifests, data_folder
 from .pipeline import ensure, plan
-from .progress import Progress
 from .runner import open_session
 from .schema import Study
-from .study_file import absolute, read_study_file
+from .study_file import read_study_file
 
 
 def read_manifest(path: str) -> dict[str, Any]:

@@ -10,12 +10,12 @@ from .. import files
 from ..cluster.settings import ClusterSettings
 from ..errors import InputError, size_text
 from ..geometry import TILE_VALUES, Geometry, Tiling
-from ..gp.estimation import largest_batch
-from ..gp.training import sample_size
+from ..gp.fitting.posterior_mode import largest_batch
+from ..gp.fitting.whole_model import sample_size
 from ..hazard.counting_limits import BINS, CELLS_AT_ONCE
 from ..hazard.sampling import BLOCK_SAMPLES
+from ..runs.design import read_design
 from ..store.fields import CHUNK_VALUES
-from .reading.design import read_design
 from .session import Session
 
 _IDLE_WORKER = 230e6

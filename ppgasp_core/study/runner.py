@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import ClusterError, InputError
+from ..progress import Progress, TerminalProgress
 from ..store.workdir import Workdir
 from .manifest import NAME, write_manifest
 from .pipeline import ensure, plan
 from .preflight import check_settings
-from .progress import Progress, TerminalProgress
 from .schema import Study
 from .session import Session
 from .status import stage_states

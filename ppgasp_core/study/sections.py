@@ -5,10 +5,10 @@ from typing import Any
 from ..analysis.box import Box
 from ..errors import InputError
 from ..formats.readers import read_table
-from .fingerprints import digest
-from .maps.overview import small_maps
+from ..runs.fingerprints import digest
 from .pipeline import OPTIONAL, ingredients
 from .session import Session
+from .small_maps import small_maps
 
 
 def current_analyses(session: Session, upstream: dict[str, str]) -> dict[str, Any]:

@@ -10,14 +10,16 @@ from typing import Any
 from .. import files
 from ..cluster.pool import InlinePool, Pool
 from ..cluster.start import open_pool
-from ..gp.coverage import DesignRange
+from ..gp.design_range import DesignRange
 from ..gp.settings import InputSettings
+from ..progress import Progress
+from ..runs.design import Design, read_design
+from ..runs.fingerprints import FileDigests
+from ..runs.settings import SourceSettings
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
-from .fingerprints import FileDigests
-from .progress import Progress
-from .reading.design import Design, read_design, study_inputs
-from .schema import SourceSettings, Study
+from .inputs import study_inputs
+from .schema import Study
 
 _FEW_CELLS = 1_000_000
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..errors import InputError, listing
-from .fingerprints import digest
+from ..runs.fingerprints import digest
 from .pipeline import STAGES, ingredients, plan
 from .sections import current_analyses
 from .session import Session

@@ -7,12 +7,12 @@ import tomllib
 import warnings
 from collections.abc import Iterator
 from typing import Any
-from urllib.parse import urlsplit
 
 from .. import files
 from ..errors import InputError, StudyWarning
 from ..formats.readers import blamed_on
 from ..formats.text import read_text
+from ..paths import absolute, refuse_credentials, resolved
 from ..settings import parse
 from ..store.layout import check_version
 from .schema import Study
@@ -46,16 +46,10 @@ def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | N
         content["workdir"] = absolute(workdir)
     for pattern in _PATHS:
         for table, key, place in _matches(content, pattern, path + ": "):
-            table[key] = _absolute(table[key], os.path.dirname(path), place, is_pattern=pattern[-1] == "files")
+            table[key] = resolved(table[key], os.path.dirname(path), place, is_pattern=pattern[-1] == "files")
     for table, key, place in _matches(content, ("cluster", "address"), path + ": "):
-        _refuse_credentials(table[key], place)
+        refuse_credentials(table[key], place)
     return parse(Study, content, path)
-
-
-def absolute(path: str | os.PathLike[str]) -> str:
-    """A path or URL from the command line or from Python, which starts at the current folder."""
-    path = os.fspath(path)
-    return _absolute(path, "", "path", False) if files.is_remote(path) else os.path.abspath(path)
 
 
 def read_study_file(path: str) -> dict[str, Any]:
@@ -100,25 +94,3 @@ def _matches(node: Any, pattern: tuple[str, ...], place: str) -> Iterator[tuple[
                 yield from _matches(node[key], pattern[1:], f"{place}{key}.")
             elif isinstance(node[key], str):
                 yield node, key, place + key
-
-
-def _absolute(path: str, folder: str, place: str, is_pattern: bool) -> str:
-    if files.is_remote(path):
-        _refuse_credentials(path, place)
-        return path.removeprefix("file://") if path.startswith("file:///") else path.rstrip("/")
-    if re.search(r"[\x00-\x1f]", path) or not path.strip():
-        raise InputError(f"{place}: {path!r} is not a path. Write paths with / in place of \\.")
-    if files.is_remote(folder):
-        return path if path.startswith("/") else files.join(folder, path)
-    if is_pattern:
-        folder = folder.replace("{", "{{").replace("}", "}}")
-    return os.path.normpath(os.path.join(folder, os.path.expanduser(path.replace("\\", "/"))))
-
-
-def _refuse_credentials(url: str, place: str) -> None:
-    """The study is copied into the manifest and the report, so it may hold no secret."""
-    if "@" in urlsplit(url.replace("[", "").replace("]", "")).netloc or re.search(r"://[^/]*:[^/]*/[^/]*@|\?", url):
-        raise InputError(
-            f"{place}: this URL holds credentials or a query, which would be copied into the results. "
-            "Give the plain URL, and put the credentials in the environment (AWS_ACCESS_KEY_ID and so on)."
-        )

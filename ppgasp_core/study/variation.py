@@ -4,9 +4,9 @@ from dataclasses import asdict, dataclass
 
 from .. import files
 from ..errors import InputError
+from ..runs.fingerprints import digest
 from ..settings import parse
 from ..store.workdir import Workdir
-from .fingerprints import digest
 from .schema import Study
 
 _FOLDER = "variations"

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from ppgasp_core import InputError
 from ppgasp_core.formats.field import Request
 from ppgasp_core.formats.readers import open_field, read_table
-from ppgasp_core.study.reading.design import read_design
-from ppgasp_core.study.schema import TableOptions
+from ppgasp_core.runs.design import read_design
+from ppgasp_core.runs.settings import TableOptions
 from ppgasp_core.study.study_file import load_study
 
 CLEAN = "run,volume,friction\n007,100000.0,12.5\n008,250000.0,-0.25\n010,1500.5,30\n"

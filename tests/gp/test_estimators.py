@@ -10,10 +10,12 @@ from sklearn.gaussian_process import kernels as reference_kernels
 
 import ppgasp_core as pp
 from ppgasp_core import chains
-from ppgasp_core.gp import kernels, search
-from ppgasp_core.gp.correlation import FoldedAxis, Parameters
-from ppgasp_core.gp.estimation import posterior_of
-from ppgasp_core.gp.likelihood import random_batches
+from ppgasp_core.gp.fitting import optimiser as search
+from ppgasp_core.gp.fitting.likelihood import random_batches
+from ppgasp_core.gp.fitting.posterior_mode import posterior_of
+from ppgasp_core.gp.kernels import functions as kernels
+from ppgasp_core.gp.kernels.interface import Parameters
+from ppgasp_core.gp.kernels.product import FoldedAxis
 from ppgasp_core.gp.settings import InputSettings, ModelSettings
 from ppgasp_core.gp.structure import Structure
 

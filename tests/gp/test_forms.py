@@ -6,16 +6,16 @@ import textbook
 from scipy.stats import qmc
 
 import ppgasp_core as pp
-from ppgasp_core.gp.correlation import Parameters
-from ppgasp_core.gp.estimation import batch_likelihood, sample_posterior
-from ppgasp_core.gp.intervals import left_out_squares, local_weights
-from ppgasp_core.gp.likelihood import random_batches
-from ppgasp_core.gp.run_size import run_sizes
-from ppgasp_core.gp.sample import CellSample
+from ppgasp_core.gp.fitting.cell_sample import CellSample
+from ppgasp_core.gp.fitting.likelihood import random_batches
+from ppgasp_core.gp.fitting.posterior_mode import batch_likelihood, sample_posterior
+from ppgasp_core.gp.kernels.interface import Parameters
+from ppgasp_core.gp.prediction.intervals import left_out_squares, local_weights
+from ppgasp_core.gp.prediction.transforms import Transform
 from ppgasp_core.gp.settings import InputSettings, ModelSettings
-from ppgasp_core.gp.solvers.choice import dense_solver
+from ppgasp_core.gp.solver_choice import dense_solver
+from ppgasp_core.gp.solvers.sized import run_sizes
 from ppgasp_core.gp.structure import Structure
-from ppgasp_core.gp.transforms import Transform
 
 GROUND = np.linspace(0, 3, 60)
 SIZED = "two_scales_and_size"

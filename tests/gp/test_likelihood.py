@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import textbook
 
-from ppgasp_core.gp.correlation import Parameters
-from ppgasp_core.gp.estimation import batch_likelihood, posterior_of
-from ppgasp_core.gp.likelihood import random_batches
-from ppgasp_core.gp.sample import CellSample, merge_samples
+from ppgasp_core.gp.fitting.cell_sample import CellSample, merge_samples
+from ppgasp_core.gp.fitting.likelihood import random_batches
+from ppgasp_core.gp.fitting.posterior_mode import batch_likelihood, posterior_of
+from ppgasp_core.gp.kernels.interface import Parameters
 from ppgasp_core.gp.settings import InputSettings, ModelSettings
 from ppgasp_core.gp.structure import Structure
 

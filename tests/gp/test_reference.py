@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import ppgasp_core as pp
-from ppgasp_core.gp.likelihood import Batch
+from ppgasp_core.gp.fitting.likelihood import Batch
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data" / "robustgasp_fixed.json").read_text())
 ROBUSTGASP = {"transform": "log1p", "trend": ["log10_volume"], "intervals": "student", "likelihood": "full"}

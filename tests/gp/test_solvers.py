@@ -10,10 +10,11 @@ from scipy import optimize
 from scipy.spatial.distance import cdist
 
 import ppgasp_core as pp
-from ppgasp_core.gp import kernels, settings
-from ppgasp_core.gp.estimation import batch_likelihood, posterior_of
-from ppgasp_core.gp.legendre import LegendreTrend, term_count
+from ppgasp_core.gp import settings
+from ppgasp_core.gp.fitting.posterior_mode import batch_likelihood, posterior_of
+from ppgasp_core.gp.kernels import functions as kernels
 from ppgasp_core.gp.solvers import knots
+from ppgasp_core.gp.trends.legendre import LegendreTrend, term_count
 
 X, Y = textbook.smooth_runs(40, 4)
 NEW = np.random.default_rng(1).random((9, 2)) * 1.2

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
+from ppgasp_core.emulator.maps.events import build_events
 from ppgasp_core.gp.settings import InputSettings
 from ppgasp_core.hazard import learning
 from ppgasp_core.hazard.settings import HazardSettings
-from ppgasp_core.study.maps.hazard_inputs import build_events
 
 
 def sample(inputs, sampling="sobol", **more):

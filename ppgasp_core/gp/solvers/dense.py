@@ -4,9 +4,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..arrays import Array
-from ..correlation import DenseCorrelation, Parameters
+from ..kernels.interface import DenseCorrelation, Parameters
 from ..linalg import cholesky, column_squares, invert_lower, lower_times, project_out
-from ..trends import Trend
+from ..trends.basic import Trend
 
 
 class DenseSolver:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays import Array
-from ..correlation import Correlation
+from ..kernels.product import Correlation
 
 _MOST_CANDIDATES = 2000
 _MOST_SWEEPS = 4

@@ -10,9 +10,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ...errors import InputError, size_text
 from ..arrays import Array, blocks
-from ..correlation import Correlation, Parameters
+from ..kernels.interface import Parameters
+from ..kernels.product import Correlation
 from ..linalg import JITTERS, cholesky, column_squares, invert_lower, lower_times
-from ..trends import Trend
+from ..trends.basic import Trend
 from .interface import Matrix
 from .neighbours import Neighbours
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..arrays import CACHED_VALUES, Array, blocks
-from ..correlation import Correlation
+from ..kernels.product import Correlation
 
 _FIRST_BLOCK = 256
 

@@ -9,15 +9,15 @@ from ... import files
 from ...analysis.box import Box
 from ...analysis.calibration import FieldPredictor
 from ...analysis.settings import CalibrateSettings
+from ...emulator.inference import calibration_problem, solve_calibration, unit_positions
+from ...emulator.saving import load_model
 from ...formats.field import Request
 from ...formats.readers import read_table
 from ...formats.table import Table
-from ...gp.model import Model
+from ...gp.prediction.model import Model
 from ...store.fields import FieldStore, create_store
 from ...store.layout import FORMAT_VERSION, STORES, VERSION_KEY
 from ...store.workdir import Draft
-from ..interface.inference import calibration_problem, solve_calibration, unit_positions
-from ..model_store import load_model
 from ..session import Session
 
 _TABLE_ROWS = 4000

@@ -12,15 +12,15 @@ from ... import files
 from ...analysis.settings import CompareSettings
 from ...errors import InputError
 from ...gp.arrays import Array, blocks
-from ...gp.correlation import Parameters
-from ...gp.estimation import run_batches
-from ...gp.model import Model
-from ...gp.sample import CellSample, merge_samples
+from ...gp.fitting.cell_sample import CellSample, merge_samples
+from ...gp.fitting.posterior_mode import run_batches
+from ...gp.fitting.whole_model import train
+from ...gp.kernels.interface import Parameters
+from ...gp.prediction.model import Model
+from ...gp.prediction.transforms import Transform
 from ...gp.settings import MOST_DENSE_RUNS, ModelSettings
-from ...gp.solvers.choice import dense_solver
+from ...gp.solver_choice import dense_solver
 from ...gp.structure import Structure
-from ...gp.training import train
-from ...gp.transforms import Transform
 from ...store.fields import FieldStore
 from ...store.workdir import Draft
 from ..session import Session

@@ -8,18 +8,18 @@ import numpy as np
 
 from ... import files
 from ...cluster.pool import Handle, Pool
+from ...emulator.saving import load_model, model_dataset, per_cell_dataset
 from ...gp.arrays import Array, blocks
-from ...gp.correlation import Parameters
-from ...gp.estimation import LikelihoodMaker, batch_likelihood, run_batches
-from ...gp.likelihood import Composite, Likelihood
-from ...gp.rivals import PerCellModel, cell_key
-from ...gp.sample import CellSample, merge_samples
+from ...gp.fitting.cell_sample import CellSample, merge_samples
+from ...gp.fitting.likelihood import Composite, Likelihood
+from ...gp.fitting.posterior_mode import LikelihoodMaker, batch_likelihood, run_batches
+from ...gp.fitting.rivals import PerCellModel, cell_key
+from ...gp.fitting.whole_model import sample_size, train
+from ...gp.kernels.interface import Parameters
+from ...gp.prediction.transforms import Transform
 from ...gp.structure import Structure
-from ...gp.training import sample_size, train
-from ...gp.transforms import Transform
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.workdir import Draft
-from ..model_store import load_model, model_dataset, per_cell_dataset
 from ..session import Session
 
 _WORTH_A_ROUND_TRIP = 2e9

@@ -9,16 +9,29 @@ import numpy as np
 import xarray as xr
 
 from ... import files
+from ...analysis.scores import Yardstick
+from ...emulator.maps.counting import (
+    EventBlock,
+    EventStream,
+    as_stored,
+    hazard_maps,
+    latent_thresholds,
+    question_for,
+    working_type,
+)
+from ...emulator.maps.events import Events, build_events, table_paths
+from ...emulator.maps.places import Region, RegionHits, locate, region_maps
+from ...emulator.saving import load_model
+from ...emulator.scoring import Standard, score_cells, yardstick_for
 from ...errors import InputError
 from ...formats.readers import blamed_on
 from ...geometry import Geometry
 from ...gp.arrays import Array, blocks
-from ...gp.candidates import SCORED_CELLS
-from ...gp.coverage import DesignRange
-from ...gp.diagnostics import Yardstick
-from ...gp.intervals import FEWEST_RESIDUALS, FEWEST_RUNS
-from ...gp.model import Model
-from ...gp.sample import CellSample
+from ...gp.design_range import DesignRange
+from ...gp.fitting.candidates import SCORED_CELLS
+from ...gp.fitting.cell_sample import CellSample
+from ...gp.prediction.intervals import FEWEST_RESIDUALS, FEWEST_RUNS
+from ...gp.prediction.model import Model
 from ...hazard.exceedance import Exceedance
 from ...hazard.map_check import error_text
 from ...hazard.sampling import Sampler
@@ -28,20 +41,7 @@ from ...store.fields import FieldStore, create_store
 from ...store.signature import signature
 from ...store.strict import DamagedStore
 from ...store.workdir import Draft
-from ..maps.gis import write_maps
-from ..maps.hazard_inputs import Events, build_events, table_paths
-from ..maps.hazard_maps import (
-    EventBlock,
-    EventStream,
-    as_stored,
-    hazard_maps,
-    latent_thresholds,
-    question_for,
-    working_type,
-)
-from ..maps.places import Region, RegionHits, locate, region_maps
-from ..model_store import load_model
-from ..scoring import Standard, score_cells, yardstick_for
+from ..gis import write_maps
 from ..session import Session
 from .fit import sample_cells
 

@@ -11,14 +11,14 @@ from ...errors import InputError, listing
 from ...formats.field import Field
 from ...geometry import Geometry, Tiling
 from ...gp.arrays import blocks
+from ...runs.design import run_paths, run_table
+from ...runs.ensemble import Ensemble, merged_extremes, reading_settings
+from ...runs.fingerprints import digest
+from ...runs.run_writer import Block, Job, Part, RunFacts, tile_bands, write_mask, write_runs
+from ...runs.settings import SourceSettings
 from ...store.fields import FieldStore, create_store, rows_per_chunk
 from ...store.workdir import Draft
-from ..fingerprints import digest
-from ..reading.design import run_paths, run_table
-from ..reading.ensemble import Ensemble, merged_extremes, reading_settings
-from ..reading.run_writer import Block, Job, Part, RunFacts, tile_bands, write_mask, write_runs
 from ..resources import refuse_oversize, tiling_for, working_values
-from ..schema import SourceSettings
 from ..session import Session
 
 _MOST_OPEN_FILES = 64

@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from ...emulator.saving import load_model
+from ...emulator.settings import PredictionOptions
 from ...errors import InputError, nearest
 from ...geometry import Geometry, Tiling, Window, whole
 from ...gp.arrays import Array, blocks
-from ...gp.model import QUANTILE, Model
+from ...gp.prediction.model import QUANTILE, Model
+from ...runs.design import Design, read_design, sample_table
+from ...runs.fingerprints import digest
 from ...store.fields import FieldStore, create_store
 from ...store.signature import signature
 from ...store.workdir import Draft
-from ..fingerprints import digest
-from ..model_store import load_model
-from ..reading.design import Design, read_design, sample_table
-from ..schema import PredictionOptions, PredictSettings
+from ..schema import PredictSettings
 from ..session import Session
 
 _VALUES_AT_ONCE = 1 << 20

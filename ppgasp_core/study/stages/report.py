@@ -15,10 +15,10 @@ from ...formats.maps import north_up
 from ...formats.readers import open_field
 from ...geometry import Geometry
 from ...store.workdir import Draft
-from ..maps.overview import small_maps
 from ..schema import Study
 from ..sections import sections
 from ..session import Session
+from ..small_maps import small_maps
 
 _TERRAIN_SIDE = 700
 _HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probability_error", "level")

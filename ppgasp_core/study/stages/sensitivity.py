@@ -9,14 +9,14 @@ from ... import files
 from ...analysis.box import Box
 from ...analysis.sensitivity import VarianceForms, overall
 from ...analysis.settings import SensitivitySettings
+from ...emulator.inference import overall_dataset
+from ...emulator.saving import load_model
 from ...gp.arrays import Array
-from ...gp.model import Model
+from ...gp.prediction.model import Model
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.layout import STORES
 from ...store.signature import signature
 from ...store.workdir import Draft
-from ..interface.inference import overall_dataset
-from ..model_store import load_model
 from ..session import Session
 
 

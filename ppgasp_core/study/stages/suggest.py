@@ -8,15 +8,15 @@ import pandas as pd
 from ... import files
 from ...analysis.box import Box
 from ...analysis.settings import SuggestSettings
+from ...emulator.planning import SAMPLED_CELLS, Suggestion, suggest_runs
+from ...emulator.saving import load_model
 from ...errors import InputError
 from ...formats.numbers import parse_number
-from ...gp.sample import CellSample
+from ...gp.fitting.cell_sample import CellSample
+from ...runs.design import Design, id_key, read_design
+from ...runs.fingerprints import digest
+from ...runs.settings import TableOptions
 from ...store.workdir import Draft
-from ..fingerprints import digest
-from ..interface.planning import SAMPLED_CELLS, Suggestion, suggest_runs
-from ..model_store import load_model
-from ..reading.design import Design, id_key, read_design
-from ..schema import TableOptions
 from ..session import Session
 from . import hazard
 from .fit import sample_cells

@@ -6,19 +6,19 @@ import numpy as np
 import xarray as xr
 
 from ... import files
+from ...analysis.scores import Sums, add_sums, histograms
+from ...emulator.maps.events import build_events
+from ...emulator.saving import load_model
+from ...emulator.scoring import Standard, example_rows, score_cells, yardstick_for
 from ...errors import InputError
-from ...gp.candidates import SCORED_CELLS
-from ...gp.diagnostics import Sums, add_sums, histograms
-from ...gp.model import Model
+from ...gp.fitting.candidates import SCORED_CELLS
+from ...gp.prediction.model import Model
 from ...hazard.map_check import error_text
 from ...hazard.settings import HazardSettings
+from ...runs.design import id_array
 from ...store.fields import FieldStore, add_variables, create_store
 from ...store.signature import signature
 from ...store.workdir import Draft
-from ..maps.hazard_inputs import build_events
-from ..model_store import load_model
-from ..reading.design import id_array
-from ..scoring import Standard, example_rows, score_cells, yardstick_for
 from ..session import Session
 from .fit import sample_cells
 from .hazard import by_content

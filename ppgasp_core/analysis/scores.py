@@ -1,0 +1,206 @@
+"""Scores and diagnostic tables of predictions against the truth, as sums that add up over tiles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..gp.arrays import Array, blocks
+from ..gp.prediction.model import Cells
+
+RESIDUAL_EDGES = np.linspace(-8, 8, 161)
+_LEVEL_SHARES = np.array([0, 0.05, 0.25, 1, 3])
+_VALUE_BINS = 60
+_BLOCK_VALUES = 1 << 19
+_POOR_EXPLAINED = 0.8
+_POOR_SHORTFALL = 0.1
+
+Sums = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """What is fixed before any tile is scored, so that all tiles bin alike."""
+
+    level: float
+    wet: float
+    thresholds: tuple[float, ...]
+    low: float
+    high: float
+    typical: float
+    """The mean wet value; 0 for outputs without dry cells."""
+
+    @property
+    def value_edges(self) -> Array:
+        return np.linspace(self.low, self.high if self.high > self.low else self.low + 1, _VALUE_BINS + 1)
+
+    @property
+    def level_edges(self) -> Array:
+        return _LEVEL_SHARES * self.typical if self.typical else self.value_edges[10:-1:10]
+
+
+class Scorer:
+    """Accumulates one tile's sums, a block of runs at a time."""
+
+    def __init__(self, cells: Cells, runs: int, yardstick: Yardstick) -> None:
+        self.cells, self.yardstick = cells, yardstick
+        self.sums: Sums = {}
+        self.by_run = np.zeros((runs, 3 + 2 * len(yardstick.thresholds)))
+        self.by_cell = np.zeros((5, len(cells.fixed)))
+        self.centre = cells.fixed.copy()
+        self.centre[cells.varying] = cells.model.transform.inverse(cells.latent.mean(axis=0))
+
+    def add(self, first_run: int, truth: Array, mean: Array, scale: Array) -> None:
+        for rows in blocks(len(truth), _BLOCK_VALUES // truth.shape[1]):
+            runs = slice(first_run + rows.start, first_run + rows.stop)
+            self._add(runs, truth[rows].astype(float), mean[rows], scale[rows])
+
+    def _add(self, runs: slice, truth: Array, mean: Array, scale: Array) -> None:
+        stick = self.yardstick
+        found = {name: np.empty(truth.shape) for name in ("median", "lower", "upper")}
+        self.cells.summarise(mean, scale, stick.level, found)
+        median, lower, upper = found.values()
+        scored = ~np.isnan(truth + median)
+        error = np.where(scored, median - truth, 0)
+        miss = np.where(scored, np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0), 0)
+        covered = scored & (miss <= 1e-12 * np.abs(truth))
+        wet = scored & (truth > stick.wet)
+        squares = error * error
+        offset = np.where(scored, truth - self.centre, 0)
+        for row, values in enumerate((scored, squares, covered, offset, offset * offset)):
+            self.by_cell[row] += values.sum(axis=0)
+        columns = [scored, squares, covered]
+        for threshold in stick.thresholds:
+            predicted, true = scored & (median > threshold), scored & (truth > threshold)
+            columns += [predicted & true, predicted | true]
+        self.by_run[runs] = np.column_stack([column.sum(axis=1) for column in columns])
+
+        median, truth_scored = median[scored], truth[scored]
+        classes = sum((median > edge).view(np.uint8) for edge in stick.level_edges)
+        pairs = _bins(truth_scored, stick.value_edges) * _VALUE_BINS + _bins(median, stick.value_edges)
+        by_level = np.bincount(classes * 2 + covered[scored], minlength=2 * len(stick.level_edges) + 2)
+        add_sums(
+            self.sums,
+            {
+                "interval": np.array([(upper - lower)[scored].sum(), miss.sum()]),
+                "wet": np.array([wet.sum(), (covered & wet).sum(), squares[wet].sum()]),
+                "by_level": by_level.reshape(-1, 2),
+                "pairs": np.bincount(pairs, minlength=_VALUE_BINS**2),
+                "residuals": self._residual_counts(truth, mean, scale),
+            },
+        )
+
+    def _residual_counts(self, truth: Array, mean: Array, scale: Array) -> Array:
+        """Standardised errors, without those where a dry truth says only that the latent value is low."""
+        model = self.cells.model
+        with np.errstate(divide="ignore", invalid="ignore"):
+            latent = model.transform.forward(truth.take(self.cells.varying, axis=1))
+            errors = (latent - mean) / (scale * model.intervals.deviations[model.intervals.classes(mean, scale)])
+        shown = np.isfinite(errors) & (latent > model.transform.floor)
+        return np.bincount(_bins(errors[shown], RESIDUAL_EDGES), minlength=len(RESIDUAL_EDGES) - 1)
+
+    def maps(self) -> dict[str, Array]:
+        count, squares, covered = self.by_cell[:3]
+        with np.errstate(invalid="ignore"):
+            return {"rmse": np.sqrt(squares / count), "coverage": covered / count}
+
+    def totals(self) -> Sums:
+        count, _, _, offsets, offset_squares = self.by_cell
+        variation = np.sum(offset_squares - offsets**2 / np.maximum(count, 1))
+        return self.sums | {"by_run": self.by_run, "variation": np.array(variation)}
+
+
+def _bins(values: Array, edges: Array) -> Array:
+    """Even bins; values beyond the ends fall into the end bins."""
+    return np.clip((values - edges[0]) / (edges[1] - edges[0]), 0, len(edges) - 2).astype(np.intp)
+
+
+def add_sums(total: Sums, part: dict[str, Any]) -> None:
+    for name, values in part.items():
+        total[name] = total.get(name, 0) + np.asarray(values, dtype=float)
+
+
+def _ratio(top: float, bottom: float) -> float | None:
+    return float(top / bottom) if bottom > 0 else None
+
+
+def _root(value: float | None) -> float | None:
+    return None if value is None else float(np.sqrt(value))
+
+
+def scores(sums: Sums, yardstick: Yardstick, run_ids: list[str]) -> dict[str, Any]:
+    """The content of validation.json."""
+    totals = sums["by_run"].sum(axis=0)
+    count, squares, covered = totals[:3]
+    length, miss = sums["interval"]
+    wet, wet_covered, wet_squares = sums["wet"]
+    unexplained = _ratio(squares, float(sums["variation"]))
+    edges = [None, *yardstick.level_edges.tolist(), None]
+
+    def overlaps(row: Array) -> list[float | None]:
+        return [_ratio(both, either) for both, either in row[3:].reshape(-1, 2)]
+
+    result = {
+        "rmse": _root(_ratio(squares, count)),
+        "coverage": _ratio(covered, count),
+        "interval_length": _ratio(length, count),
+        "interval_score": _ratio(length + 2 / (1 - yardstick.level) * miss, count),
+        "coverage_wet": _ratio(wet_covered, wet),
+        "rmse_wet": _root(_ratio(wet_squares, wet)),
+        "variance_explained": None if unexplained is None else 1 - unexplained,
+        "level": yardstick.level,
+        "wet": yardstick.wet,
+        "runs": len(run_ids),
+        "thresholds": list(yardstick.thresholds),
+        "overlap": overlaps(totals),
+        "by_level": [
+            {
+                "above": edges[index],
+                "up_to": edges[index + 1],
+                "count": int(missed + hit),
+                "coverage": hit / (missed + hit),
+            }
+            for index, (missed, hit) in enumerate(sums["by_level"].tolist())
+            if missed + hit
+        ],
+        "by_run": [
+            {
+                "run": run,
+                "rmse": _root(_ratio(row[1], row[0])),
+                "coverage": _ratio(row[2], row[0]),
+                "overlap": overlaps(row),
+            }
+            for run, row in zip(run_ids, sums["by_run"], strict=True)
+        ],
+    }
+    return result | {"warnings": _warnings(result)}
+
+
+def histograms(sums: Sums, yardstick: Yardstick) -> dict[str, Any]:
+    """Counts of standardised residuals and of (true, predicted) pairs, with their bins' centres."""
+    values, residuals = ((edges[1:] + edges[:-1]) / 2 for edges in (yardstick.value_edges, RESIDUAL_EDGES))
+    return {
+        "residual": (("residual",), residuals),
+        "true_value": (("true_value",), values),
+        "predicted_value": (("predicted_value",), values),
+        "residual_count": (("residual",), sums["residuals"]),
+        "pair_count": (("true_value", "predicted_value"), sums["pairs"].reshape(_VALUE_BINS, -1)),
+    }
+
+
+def _warnings(result: dict[str, Any]) -> list[str]:
+    found = []
+    explained = result["variance_explained"]
+    if explained is not None and explained < _POOR_EXPLAINED:
+        found.append(
+            f"This emulator is poor: it explains only {max(explained, 0):.0%} of the variation between runs. "
+            "Do not base decisions on its maps. Add runs, and check that no important input is left out."
+        )
+    for key, where in (("coverage", "of all values"), ("coverage_wet", "of the wet values")):
+        if result[key] is not None and result[key] < result["level"] - _POOR_SHORTFALL:
+            found.append(
+                f"The error bars are too narrow: the {result['level']:.0%} intervals hold only "
+                f'{result[key]:.0%} {where}. Add runs, and keep intervals = "calibrated".'
+            )
+            break
+    return found

@@ -1,0 +1,1 @@
+"""The one implementation of fit, predict, validate, hazard and the analyses, and its public face."""

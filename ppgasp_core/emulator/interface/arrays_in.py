@@ -1,0 +1,175 @@
+"""Takes inputs and outputs from NumPy, pandas, xarray or Dask, as `fit` and `predict` are given them."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ...errors import InputError, listing, nearest
+from ...formats.datasets import RUN_DIMS
+from ...formats.field import is_id_name
+from ...geometry import Geometry
+from ...gp.arrays import Array
+from ...runs.design import id_key
+from ...store.layout import RESERVED_DIMS
+
+
+@dataclass(frozen=True)
+class Inputs:
+    values: Array
+    names: list[str] | None
+    ids: list[str] | None
+    counted: bool = False
+    """It came as a pandas object with the default index."""
+
+
+@dataclass(frozen=True)
+class Outputs:
+    values: Any
+    """Runs × the field's dimensions: a NumPy or Dask array."""
+    geometry: Geometry
+    ids: list[str] | None
+    counted: bool = False
+    """It came as a pandas object with the default index."""
+
+
+def as_frame(x: Any) -> pd.DataFrame | None:
+    if isinstance(x, xr.Dataset):
+        return x.to_dataframe()[list(x.data_vars)]
+    if isinstance(x, xr.DataArray) and x.ndim == 2:
+        x = x.transpose(..., "input") if "input" in x.dims else x
+        ids = _coordinate_ids(x, x.dims[0])
+        return pd.DataFrame(
+            x.values, ids and pd.Index(ids, name="run"), x[x.dims[1]].values if x.dims[1] in x.coords else None
+        )
+    if isinstance(x, Mapping):
+        try:
+            return pd.DataFrame(dict(zip(x, np.broadcast_arrays(*map(np.atleast_1d, x.values())), strict=True)))
+        except ValueError:
+            raise InputError(
+                "The columns differ in length. Give each a list of one length, or a single value."
+            ) from None
+    return x if isinstance(x, pd.DataFrame) else None
+
+
+def _coordinate_ids(array: xr.DataArray, dim: Any) -> list[str] | None:
+    along = [str(name) for name, coord in array.coords.items() if coord.dims == (dim,)]
+    name = next(filter(is_id_name, along), dim)
+    return [str(run) for run in array[name].values] if name in along else None
+
+
+def _with_run_index(frame: pd.DataFrame, wanted: Any = ()) -> pd.DataFrame:
+    ids = [name for name in frame.columns if name not in wanted and re.fullmatch(r"run[ _]?(id)?", str(name).lower())]
+    return frame.set_index(ids[0]) if ids else frame
+
+
+def _ids(index: pd.Index) -> list[str] | None:
+    """A plain count from zero, as pandas gives by default, names nothing."""
+    return None if index.name is None and index.equals(pd.RangeIndex(len(index))) else [str(label) for label in index]
+
+
+def as_inputs(x: Any, label: str, wanted: list[str] | None = None, by_name: bool = True) -> Inputs:
+    """With `wanted`, those columns: by name where both sides have names, else by position."""
+    if isinstance(x, pd.Series):
+        x = x.to_frame().T if wanted and len(wanted) > 1 else x.to_frame()
+    counted = isinstance(x, pd.DataFrame)
+    frame, names, ids = as_frame(x), None, None
+    if frame is not None:
+        frame = _with_run_index(frame, wanted or ())
+        ids = _ids(frame.index)
+        if not isinstance(frame.columns, pd.RangeIndex):
+            frame = frame.rename(columns=str)
+            if frame.columns.has_duplicates:
+                raise InputError(f"{label}: two columns have the same name. Give each its own.")
+            if wanted and (by_name or set(wanted) <= set(frame.columns)):
+                for name in set(wanted) - set(frame.columns):
+                    raise InputError(f"{label}: there is no column {name!r}. {nearest(name, frame.columns)}")
+                frame = frame[wanted]
+            names = list(frame.columns)
+        x = frame
+    values = _numbers(x, label).astype(float)
+    if values.ndim < 2:
+        values = values.reshape(1, -1) if wanted and len(wanted) > 1 else values.reshape(-1, 1)
+    if values.ndim > 2 or 0 in values.shape or (wanted and values.shape[1] != len(wanted)):
+        columns = f"{len(wanted)} inputs ({listing(wanted)})" if wanted else "inputs"
+        raise InputError(
+            f"{label} has the shape {values.shape}. Give a row for each run and a column for each of the {columns}."
+        )
+    if not np.isfinite(values).all():
+        rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
+        raise InputError(f"{label}: rows {listing(rows)} hold NaN or infinite values. Fill them in or drop those rows.")
+    return Inputs(values, names, ids, counted and ids is None)
+
+
+def _numbers(values: Any, label: str) -> Array:
+    try:
+        if np.ma.isMaskedArray(values):
+            return np.ma.filled(values.astype(float), np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it has the type {array.dtype}")
+        return array if array.dtype in ("float32", "float64") else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} must hold real numbers only ({error}). Convert or drop the other values.") from None
+
+
+def as_outputs(y: Any, label: str) -> Outputs:
+    if isinstance(y, xr.Dataset):
+        if len(y.data_vars) != 1:
+            raise InputError(f"{label} holds several variables ({listing(y.data_vars)}). Pass one of them.")
+        y = next(iter(y.data_vars.values())).assign_attrs({"crs": y.attrs["crs"]} if "crs" in y.attrs else {})
+    ids, counted = None, isinstance(y, pd.DataFrame | pd.Series)
+    if isinstance(y, xr.DataArray) and y.ndim:
+        dim = next((dim for dim in y.dims if str(dim).lower() in RUN_DIMS), y.dims[0])
+        y = y.transpose(dim, ...)
+        ids = _coordinate_ids(y, dim)
+        geometry, y = (
+            Geometry.of(y).without(str(dim)).renamed({name: f"{name}_" for name in RESERVED_DIMS}),
+            y.data,
+        )
+    elif isinstance(y, pd.DataFrame):
+        y = _with_run_index(y)
+        ids, geometry = (
+            _ids(y.index),
+            Geometry(("output",), y.shape[1:], {"output": xr.Variable("output", np.asarray(y.columns))}),
+        )
+    else:
+        ids = _ids(y.index) if isinstance(y, pd.Series) else None
+        y = y if is_lazy(y) else _numbers(y, label)
+        geometry = Geometry.unnamed(y.shape[1:])
+    values = y.astype(np.result_type(y.dtype, "float32")) if is_lazy(y) else _numbers(y, label)
+    if values.ndim == 0 or 0 in values.shape:
+        raise InputError(f"{label} has the shape {values.shape}. Give the runs along the first axis.")
+    return Outputs(values, geometry, ids, counted and ids is None)
+
+
+def is_lazy(values: Any) -> bool:
+    return hasattr(values, "dask")
+
+
+def matched(x: Inputs, y: Outputs) -> tuple[Array, list[str]]:
+    """The inputs in the order of the outputs, and the runs' ids."""
+    if len(x.values) != len(y.values):
+        raise InputError(
+            f"x has {len(x.values)} runs, but y has {len(y.values)} along its first axis. Make them agree."
+        )
+    count = [str(row) for row in range(len(x.values))]
+    if (x.counted or y.counted) and (ids := x.ids or y.ids) and ids != count and set(ids) == set(count):
+        raise InputError(
+            "One of x and y has shuffled run ids and the other a plain count, so it is unclear how they pair. "
+            "Give both the same ids, or pass plain arrays to match them by position."
+        )
+    if x.ids is None or y.ids is None or x.ids == y.ids:
+        return x.values, y.ids or x.ids or [str(row) for row in range(len(x.values))]
+    rows = {id_key(run): row for row, run in enumerate(x.ids)}
+    keys = [id_key(run) for run in y.ids]
+    if len(rows) < len(keys) or set(keys) != set(rows):
+        raise InputError(
+            f"x and y carry different run ids ({listing(x.ids, 3)} and {listing(y.ids, 3)}). "
+            "Give both the same ids, each once, or pass plain arrays to match them by position."
+        )
+    return x.values[[rows[key] for key in keys]], y.ids

@@ -1,0 +1,1 @@
+"""Hazard maps of an emulator."""

@@ -1,0 +1,146 @@
+"""A model as plain arrays and JSON in model.zarr, and back."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..gp.fitting.rivals import ComponentSolver, PerCellModel, by_components, per_cell
+from ..gp.fitting.whole_model import Trained, with_members
+from ..gp.kernels.interface import Parameters
+from ..gp.prediction.intervals import CalibratedIntervals, Intervals, StudentIntervals
+from ..gp.prediction.model import Model
+from ..gp.prediction.transforms import Transform
+from ..gp.settings import InputSettings, ModelSettings
+from ..gp.solver_choice import build_solver, dense_solver
+from ..gp.solvers.dense import DenseSolver
+from ..gp.solvers.interface import Solver
+from ..gp.structure import Structure
+from ..gp.trends.basic import Trend
+from ..runs.design import run_table
+from ..store.fields import FieldStore
+from ..store.layout import KIND_KEY
+
+
+def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
+    """Everything in model.zarr but the runs' output."""
+    model, structure = trained.model, trained.model.structure
+    dataset = run_table(run_ids, structure.names, structure.x)
+    if isinstance(model.solver, DenseSolver):
+        meaning = {"long_name": "inverse of the lower Cholesky factor of the runs' correlation"}
+        dataset["inverse_factor"] = (
+            ("factor_row", "factor_column"),
+            np.ascontiguousarray(model.solver.whiten),
+            meaning,
+        )
+    if isinstance(model.intervals, CalibratedIntervals):
+        dataset["calibration"] = (
+            ("error_class", "normal_score"),
+            model.intervals.table,
+            {"typical": model.intervals.typical, "share": model.intervals.share},
+        )
+    if isinstance(model.solver, ComponentSolver):
+        dataset["components"] = (("run", "component"), model.solver.components)
+    if isinstance(model, PerCellModel):
+        dataset = dataset.merge(per_cell_dataset(model.known))
+    if structure.size is not None:
+        dataset["run_size"] = ("run", structure.size.sizes)
+    if structure.knots is not None:
+        dataset["knots"] = ("knot", structure.knots)
+    if structure.own_trend is not None:
+        dataset["trend_basis"] = (("run", "trend_term"), structure.given_trend(structure.x))
+    description = {
+        "own_trend": structure.own_trend is not None,
+        # Every key is stored, so that a later change of a default cannot change this model.
+        "settings": structure.settings.model_dump(mode="json"),
+        "inputs": [entry.model_dump(mode="json") for entry in structure.inputs.values()],
+        "seed": structure.seed,
+        "ranges": model.parameters.ranges.tolist(),
+        "nugget": model.parameters.nugget,
+        "shape": model.parameters.shape.tolist(),
+        "size": structure.size and _as_row(structure.size.solver.parameters),
+        "draws": [_as_row(member.parameters) for member in model.members],
+        "components": list(map(_as_row, model.solver.parameters)) if isinstance(model.solver, ComponentSolver) else [],
+        "freedom": getattr(model.intervals, "freedom", None),
+        "jitter": model.solver.jitter,
+        "transform": asdict(model.transform),
+    }
+    return dataset.assign_attrs(model=description, summary=trained.summary)
+
+
+def _as_row(parameters: Parameters) -> list[float]:
+    return [*parameters.ranges.tolist(), parameters.nugget]
+
+
+def _from_row(row: Any) -> Parameters:
+    return Parameters(np.array(row[:-1]), float(row[-1]))
+
+
+def per_cell_dataset(known: dict[int, Parameters]) -> xr.Dataset:
+    """Each cell's ranges and nugget, under a digest of its runs."""
+    if not known:
+        return xr.Dataset()
+    keys, rows = sorted(known), [_as_row(known[key]) for key in sorted(known)]
+    return xr.Dataset({"cell_digest": ("own_cell", keys), "cell_parameters": (("own_cell", "parameter"), rows)})
+
+
+def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
+    if store.attributes[KIND_KEY] != "model":
+        raise InputError(f"{store.path} holds {store.attributes[KIND_KEY]}, not a model. Give the path of model.zarr.")
+    description: dict[str, Any] = store.attributes["model"]
+    names = store.array("input")[:].tolist()
+    inputs = {name: InputSettings(**entry) for name, entry in zip(names, description["inputs"], strict=True)}
+    has_knots = description["settings"]["solver"] == "predictive_process"
+    structure = Structure(
+        store.array("inputs")[:],
+        inputs,
+        ModelSettings(**description["settings"]),
+        description["seed"],
+        trend,
+        store.array("knots")[:] if has_knots else None,
+    )
+    _check_trend(store, structure, description["own_trend"])
+    if description.get("size"):
+        structure = structure.with_size(store.array("run_size")[:], _from_row(description["size"]))
+    parameters = Parameters(
+        np.array(description["ranges"]), description["nugget"], np.array(description.get("shape", []))
+    )
+    solver = _solver(store, structure, parameters, description)
+    intervals: Intervals = StudentIntervals(description["freedom"])
+    if store.attributes["summary"]["intervals"] == "calibrated":
+        table = store.array("calibration")
+        intervals = CalibratedIntervals(table[:], table.attrs["typical"], table.attrs.get("share"))
+    model = Model(structure, parameters, Transform(**description["transform"]), solver, intervals)
+    if isinstance(solver, ComponentSolver):
+        return by_components(model, solver)
+    if structure.settings.emulator == "per_cell":
+        stored = store.has("cell_digest")
+        keys, rows = (store.array(name)[:].tolist() if stored else [] for name in ("cell_digest", "cell_parameters"))
+        return per_cell(model, dict(zip(keys, map(_from_row, rows), strict=True)))
+    return with_members(model, list(map(_from_row, description["draws"])))
+
+
+def _solver(store: FieldStore, structure: Structure, parameters: Parameters, description: dict[str, Any]) -> Solver:
+    if description["components"]:
+        return ComponentSolver(structure, store.array("components")[:], list(map(_from_row, description["components"])))
+    if structure.solver_name != "dense":
+        solver = build_solver(structure, parameters)
+        # Worked out now, so that it is part of what is broadcast.
+        _ = solver.precision
+        return solver
+    return dense_solver(structure, parameters, (store.array("inverse_factor")[:], description["jitter"]))
+
+
+def _check_trend(store: FieldStore, structure: Structure, fitted_with_own: bool) -> None:
+    """A function cannot be stored without running code, so its values at the runs are stored to know it by."""
+    if fitted_with_own != (structure.own_trend is not None):
+        cure = "Pass that function again: load(path, trend=…)" if fitted_with_own else "Leave trend out"
+        raise InputError(
+            f"{store.path} was fitted {'with' if fitted_with_own else 'without'} a trend function. {cure}."
+        )
+    if fitted_with_own:
+        stored, basis = store.array("trend_basis")[:], structure.given_trend(structure.x)
+        if stored.shape != basis.shape or not np.allclose(stored, basis, rtol=1e-9, atol=0):
+            raise InputError(f"trend: this is not the function with which {store.path} was fitted. Pass that one.")

@@ -1,0 +1,141 @@
+"""Scores a tile against held-out runs or by leave-one-out: shared by the stage and by `Emulator.validate`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..analysis.scores import Scorer, Sums, Yardstick, scores
+from ..gp.arrays import CACHED_VALUES, Array, blocks
+from ..gp.fitting.cell_sample import CellSample
+from ..gp.prediction.intervals import alone, enough_to_calibrate
+from ..gp.prediction.model import Cells, Model
+from ..hazard.exceedance import Exceedance
+from ..hazard.map_check import MapCheck, nearest_shares
+from ..hazard.settings import HazardSettings
+from .maps.counting import as_stored
+from .maps.events import Events
+
+_EXAMPLE_SIZES = (0.5, 0.8, 0.97)
+
+
+def yardstick_for(
+    summary: dict[str, Any],
+    span: tuple[float, float],
+    level: float,
+    wet: float | None,
+    thresholds: list[float] | None,
+) -> Yardstick:
+    """Without thresholds, outlines are compared at the edge of the wet area, if there is one."""
+    typical = summary["typical_wet_value"]
+    fallback = [wet or 0.1 * typical] if wet or typical else []
+    return Yardstick(level, wet or 0.0, tuple(thresholds or fallback), *span, typical)
+
+
+def calibrated_exceedance(model: Model, sample: CellSample) -> Exceedance | None:
+    """None if there are too few runs or cells."""
+    if not enough_to_calibrate(sample.values):
+        return None
+    cells, told = model.cells(sample.values), ~alone(sample.values)
+    mean, scale = cells.left_out()
+    has_dry_cells = sample.lowest == 0 and model.transform.floor == 0
+    return Exceedance.calibrate(cells.latent[told], mean[told], scale[told], has_dry_cells)
+
+
+@dataclass(frozen=True)
+class Standard:
+    """All that the tiles are scored by."""
+
+    yardstick: Yardstick
+    check: MapCheck
+    exceedance: Exceedance | None
+    """None where medians are counted."""
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        sample: CellSample | None,
+        yardstick: Yardstick,
+        heldout: Array | None,
+        hazard: HazardSettings | None = None,
+        events: Events | None = None,
+    ) -> "Standard":
+        """`heldout` are the inputs of those runs. Without a sample of cells, medians are counted."""
+
+        def shares(runs: Array) -> Array:
+            if events is None:
+                return np.full(len(runs), 1 / len(runs))
+            return nearest_shares(events.sampler, partial(model.nearest_runs, runs), len(runs))
+
+        period = (events.sampler, events.rate, tuple(hazard.years)) if events and hazard else ()
+        check = MapCheck.of(
+            yardstick.thresholds, shares(model.structure.x), None if heldout is None else shares(heldout), *period
+        )
+        return cls(yardstick, check, None if sample is None else calibrated_exceedance(model, sample))
+
+    @property
+    def counting(self) -> str:
+        return "median" if self.exceedance is None else "calibrated"
+
+    def result(self, sums: Sums, run_ids: list[str], heldout: bool) -> dict[str, Any]:
+        """The content of validation.json."""
+        maps = {"counting": self.counting, "map_events": self.check.events, "maps": self.check.result(sums)}
+        return {"method": "held-out" if heldout else "leave-one-out"} | maps | scores(sums, self.yardstick, run_ids)
+
+
+class _MapCounter:
+    """The emulator's and the simulator's event probabilities in a tile, with the scored runs as the events."""
+
+    def __init__(self, cells: Cells, standard: Standard) -> None:
+        self.cells, self.standard = cells, standard
+        self.ours, self.true = np.zeros((2, len(standard.check.thresholds), len(cells.fixed)))
+
+    def add(self, runs: slice, truth: Array, mean: Array, scale: Array) -> None:
+        cells, check, exceedance = self.cells, self.standard.check, self.standard.exceedance
+        thresholds, weights = as_stored(np.array(check.thresholds), truth), check.weights[runs]
+        latent = cells.model.transform.threshold(thresholds)
+        for rows in blocks(len(truth), CACHED_VALUES // truth.shape[1]):
+            # A cell without a value in some run is compared on the others.
+            known = weights[rows, None] * ~np.isnan(truth[rows] + cells.fixed)
+            chances = (
+                exceedance.chances(mean[rows], scale[rows], latent)
+                if exceedance
+                else mean[rows] > latent[:, None, None]
+            )
+            for index, threshold in enumerate(thresholds):
+                ours = known.sum(axis=0) * (cells.fixed > threshold)
+                ours[cells.varying] = np.einsum("ij,ij->j", known[:, cells.varying], chances[index])
+                self.ours[index] += ours
+                self.true[index] += np.einsum("ij,ij->j", known, truth[rows] > threshold)
+
+
+def example_rows(totals: Array) -> list[int]:
+    """A middling, a large and a very large run: chosen by size, not by how well they are predicted."""
+    order = np.argsort(totals, kind="stable")
+    order = order[totals[order] != 0] if np.any(totals) else order
+    return list(dict.fromkeys(int(order[int(share * len(order))]) for share in _EXAMPLE_SIZES))
+
+
+def score_cells(
+    cells: Cells, x: Array | None, truth: Callable[[slice], Array], standard: Standard, examples: list[int]
+) -> tuple[Sums, dict[str, Array]]:
+    """The tile's sums and its part of validation.zarr. With x None, each training run is left out in turn."""
+    runs = len(cells.latent if x is None else x)
+    yardstick = standard.yardstick
+    scorer, counter = Scorer(cells, runs, yardstick), _MapCounter(cells, standard)
+    true, predicted = (np.empty((len(examples), len(cells.fixed))) for _ in range(2))
+    for rows in blocks(runs, runs if x is None else cells.model.rows_at_once(len(cells.fixed))):
+        values = truth(rows)
+        mean, scale = cells.left_out() if x is None else cells.latent_at(x[rows])
+        scorer.add(rows.start, values, mean, scale)
+        counter.add(rows, values, mean, scale)
+        for place, row in enumerate(examples):
+            if rows.start <= row < rows.stop:
+                own = slice(row - rows.start, row - rows.start + 1)
+                cells.summarise(mean[own], scale[own], yardstick.level, {"median": predicted[place : place + 1]})
+                true[place] = values[own] + 0 * cells.fixed
+    sums = scorer.totals() | standard.check.sums(counter.ours, counter.true)
+    return sums, scorer.maps() | {"example_true": true, "example_predicted": predicted}

@@ -1,0 +1,41 @@
+"""The arguments of `predict` and `validate`, which are also keys of a study."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ..gp.prediction.model import QUANTILE
+from ..settings import Number, Probability, Settings
+
+PredictedVariable = Literal["mean", "variance", "median", "lower", "upper", "latent_mean", "latent_variance"]
+
+
+class ValidationOptions(Settings):
+    wet: Number | None = None
+    """Cells whose true value is above this are also scored on their own. By default, above 0."""
+    level: Probability = 0.95
+    """The level of the intervals that are scored."""
+    thresholds: list[Number] | None = None
+    """Where the emulator's and simulator's outlines are compared. By default the hazard's thresholds, or `wet`."""
+
+
+class PredictionOptions(Settings):
+    level: Probability = 0.95
+    """The level of `lower` and `upper`."""
+    variables: Annotated[list[PredictedVariable], Field(min_length=1)] = [
+        "mean",
+        "variance",
+        "median",
+        "lower",
+        "upper",
+    ]
+    """What to store; also `latent_mean` and `latent_variance`."""
+    quantiles: list[Probability] = []
+    """Further quantiles, stored as `quantiles(quantile, sample, …)`."""
+    noise: bool = True
+    """Predict a new run, with the nugget. `false` gives the noise-free surface."""
+
+    @property
+    def names(self) -> list[str]:
+        """The variables and the quantiles, as `Cells.predict` takes them."""
+        return list(dict.fromkeys([*self.variables, *(f"{QUANTILE}{chance!r}" for chance in self.quantiles)]))

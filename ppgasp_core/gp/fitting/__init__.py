@@ -1,0 +1,1 @@
+"""From a sample of cells to a fitted model."""

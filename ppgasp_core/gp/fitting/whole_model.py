@@ -1,0 +1,181 @@
+"""From a sample of cells to a fitted model: transform, parameters and intervals."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ...errors import InputError, size_text
+from ..kernels.interface import Parameters
+from ..prediction.intervals import (
+    FEWEST_RESIDUALS,
+    FEWEST_RUNS,
+    Intervals,
+    StudentIntervals,
+    calibrate,
+    calibrate_strictly,
+)
+from ..prediction.model import Model
+from ..prediction.transforms import Transform
+from ..settings import ModelSettings
+from ..solver_choice import build_solver
+from ..solvers.interface import Solver
+from ..structure import Structure
+from . import rivals
+from .beyond_the_mode import refine
+from .candidates import SCORED_CELLS, Choice, choose, transforms_for
+from .cell_sample import CellSample
+from .explanation import candidate_rows, input_ranges, input_roles, reasons
+from .posterior_mode import LikelihoodMaker, estimation_cells, likelihood_name, run_batches
+from .trend_and_knots import check_separable, with_knots, with_trend_size
+
+_INERT_BELOW = 0.1
+
+
+@dataclass(frozen=True)
+class Trained:
+    model: Model
+    summary: dict[str, Any]
+    """The content of model.json."""
+
+
+def sample_size(settings: ModelSettings) -> int:
+    return max(SCORED_CELLS, 0 if settings.cells == "all" else settings.cells)
+
+
+def with_members(model: Model, draws: list[Parameters]) -> Model:
+    members = (replace(model, parameters=draw, solver=build_solver(model.structure, draw)) for draw in draws)
+    return replace(model, members=tuple(members))
+
+
+def train(
+    structure: Structure, sample: CellSample, maker: LikelihoodMaker | None = None, transform: Transform | None = None
+) -> Trained:
+    """Fit a model. `maker` builds the likelihood where that is not simply the sample's own."""
+    if sample.modelled == 0:
+        raise InputError("runs: no cell is left to model. Check the mask and the no-data settings.")
+    if sample.varying == 0:
+        return _constant_model(with_knots(structure.with_settings(form="product"), None, None), sample)
+    transforms = [transform] if transform else transforms_for(structure, sample)
+    structure = with_knots(with_trend_size(structure, sample, transforms[0]), sample, transforms[0])
+    if structure.settings.emulator == "separable":
+        check_separable(structure, sample)
+    choice, asked = choose(structure, sample, transforms, maker), structure.settings.form
+    best, structure = choice.best, choice.best.structure
+    started = time.perf_counter()
+    refined = refine(structure, sample, best.transform, best.mode)
+    refining = time.perf_counter() - started
+    solver = build_solver(structure, refined.parameters)
+    intervals, notes = _intervals(choice, sample, solver)
+    notes += refined.notes
+    if not best.mode.converged:
+        notes.append(
+            "The search for the ranges did not converge, so the emulator may be poorer than it could be. "
+            + (
+                'Compare it with form = "product".'
+                if structure.has_two_scales
+                else 'Try more starts (model.starts) or nugget = "estimate".'
+            )
+        )
+    if solver.jitter > (0 if structure.solver_name == "dense" else 1e-8):
+        notes.append(f"The correlation matrix was ill-conditioned; {solver.jitter:g} was added to its diagonal.")
+    model = with_members(Model(structure, refined.parameters, best.transform, solver, intervals), refined.draws)
+    started = time.perf_counter()
+    model = _as_rival(model, sample)
+    if structure.settings.solver == "auto" and structure.solver_name != "dense":
+        notes.append(
+            f"With {len(structure.x):,} runs the dense solver would take "
+            f"{size_text(40 * len(structure.x) ** 2)} in each worker, so "
+            f'the nearest-neighbour (vecchia) one was used. Set solver = "dense" to insist.'
+        )
+    summary = _summary(model, sample, notes, choice, asked) | {
+        "converged": best.mode.converged and (refined.report or {}).get("converged", True),
+        "range_uncertainty": refined.report,
+        "seconds": sum(candidate.seconds for candidate in choice.tried) + refining + time.perf_counter() - started,
+        "log_posterior": best.mode.log_posterior,
+    }
+    return Trained(model, summary)
+
+
+def _as_rival(model: Model, sample: CellSample) -> Model:
+    kind = model.structure.settings.emulator
+    if kind == "separable":
+        # Integrating out the cells' covariance costs a degree of freedom for each cell but one.
+        return replace(model, intervals=StudentIntervals(model.solver.freedom - sample.varying + 1))
+    if kind == "principal_components":
+        latent = model.transform.forward(estimation_cells(model.structure, sample).values)
+        return rivals.by_components(model, rivals.ComponentSolver.fitted(model.structure, latent, model.parameters))
+    return rivals.per_cell(model, {}) if kind == "per_cell" else model
+
+
+def _intervals(choice: Choice, sample: CellSample, solver: Solver) -> tuple[Intervals, list[str]]:
+    structure, transform = choice.best.structure, choice.best.transform
+    student = StudentIntervals(solver.freedom)
+    if structure.settings.intervals == "student" or structure.settings.emulator != "parallel_partial":
+        return student, []
+    y = sample.head(SCORED_CELLS).values
+    parts = solver, y, transform.forward(y), sample.lowest == 0
+    if choice.of_roots or structure.has_two_scales:
+        calibrated = calibrate_strictly(*parts, choice.best.allowance(choice.patterns))
+    else:
+        calibrated = calibrate(*parts)
+    if calibrated is not None:
+        return calibrated, []
+    return student, [
+        f"Too few runs or cells to calibrate the intervals (that takes {FEWEST_RUNS} runs and "
+        f"{FEWEST_RESIDUALS} varying values), so they are the textbook Student-t ones."
+    ]
+
+
+def _constant_model(structure: Structure, sample: CellSample) -> Trained:
+    space, name = structure.space, structure.settings.transform
+    parameters = space.parameters(space.vector(space.starts(1, 0)[0]))
+    solver = build_solver(structure, parameters)
+    transform = Transform.for_output("none" if name == "auto" else name, sample.lowest)
+    model = Model(structure, parameters, transform, solver, StudentIntervals(solver.freedom))
+    note = "No cell varies between the runs, so every prediction is that same field. Check the run files."
+    return Trained(model, _summary(model, sample, [note]))
+
+
+def _summary(
+    model: Model, sample: CellSample, notes: list[str], choice: Choice | None = None, asked: str = "product"
+) -> dict[str, Any]:
+    structure = model.structure
+    every_cell = structure.settings.cells == "all"
+    weights, combinations = input_roles(model, sample.values)
+    relevance = dict(zip(structure.names, weights.tolist(), strict=True))
+    candidates = candidate_rows(choice) if choice else []
+    # Each transform is tried with the product of kernels.
+    transforms = [row for row in candidates if row["form"] == "product"]
+    return {
+        "form": structure.settings.form,
+        "explanation": reasons(choice, asked, combinations) if choice else [],
+        "candidates": candidates,
+        "combinations": combinations,
+        "ranges": dict(zip(structure.names, input_ranges(structure, model.parameters).tolist(), strict=True)),
+        "relevance": relevance,
+        "inert_inputs": [name for name, value in relevance.items() if value < _INERT_BELOW],
+        "emulator": structure.settings.emulator,
+        "solver": structure.solver_name,
+        "trend_terms": structure.trend(structure.x[:1]).shape[1],
+        "estimator": structure.settings.estimator,
+        "range_uncertainty": None,
+        "nugget": float(model.parameters.nugget),
+        "jitter": model.solver.jitter,
+        "transform": model.transform.name,
+        "transform_scale": model.transform.scale,
+        "transforms_tried": [
+            {key: row[key] for key in ("transform", "leave_one_out_rmse")}
+            for row in sorted(transforms, key=lambda row: row["transform"] != model.transform.name)
+        ],
+        "likelihood": likelihood_name(structure),
+        "batches": len(run_batches(structure)),
+        "intervals": model.intervals.name,
+        "converged": True,
+        "seconds": 0.0,
+        "runs": len(structure.x),
+        "cells": sample.modelled,
+        "varying_cells": sample.varying,
+        "estimation_cells": sample.varying if every_cell else estimation_cells(structure, sample).values.shape[1],
+        "typical_wet_value": sample.typical_wet,
+        "notes": notes,
+    }

@@ -1,0 +1,103 @@
+"""A run's size as a further input, which has an emulator of its own.
+
+Most of a flow's field follows from how large the flow is, and that one number is smoother in the inputs than any cell.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..kernels.interface import Parameters
+from ..kernels.two_scales import TwoScales
+from ..trends.basic import Trend
+from .dense import DenseSolver
+
+_BLUR = 0.3
+"""The share of the size's error that is smoothed like noise. All of it would flatten the largest flows."""
+
+
+def run_sizes(y: Array) -> Array:
+    """The root of each run's total above its cells' lowest values, with the largest as 1."""
+    totals = (y - y.min(axis=0)).sum(axis=1, dtype=float)
+    return np.sqrt(totals / totals.max())
+
+
+@dataclass(frozen=True)
+class RunSize:
+    sizes: Array
+    solver: DenseSolver
+
+    @cached_property
+    def _pulls(self) -> tuple[Array, Array]:
+        """Q·sizes and the trend's coefficients, from which a mean takes no solve."""
+        column = self.sizes[:, None]
+        return self.solver.residuals(column)[:, 0] * self.solver.precision, self.solver.coefficients(column)[:, 0]
+
+    def appended(self, x: Array) -> Array:
+        """x and then the emulated size, unless x has its size already."""
+        solver, (pulls, coefficients) = self.solver, self._pulls
+        if x.shape[1] > solver.x.shape[1]:
+            return x
+        mean = solver.correlation.between(x, solver.x, solver.parameters) @ pulls + solver.trend(x) @ coefficients
+        return np.column_stack([x, mean])
+
+    def left_out(self) -> Array:
+        """The runs' inputs, each with the size that the other runs give it."""
+        return np.column_stack([self.solver.x, self.sizes - self._pulls[0] / self.solver.precision])
+
+    @cached_property
+    def variance(self) -> float:
+        return float(self.solver.sum_of_squares(self.sizes[:, None])[0] / self.solver.freedom)
+
+    def trend(self, x: Array) -> Array:
+        """The user's trend and then the size. Without that term, flows beyond the largest run would shrink."""
+        x = self.appended(x)
+        return np.column_stack([self.solver.trend(x[:, :-1]), np.maximum(x[:, -1], 0)])
+
+
+class SizedSolver(DenseSolver):
+    """The dense solver for runs with a size. A left-out run's own size is left out too."""
+
+    def __init__(
+        self,
+        size: RunSize,
+        correlation: TwoScales,
+        trend: Trend,
+        parameters: Parameters,
+        stored: tuple[Array, float] | None = None,
+    ) -> None:
+        # By the delta method, the size's error adds this multiple of its own variance factor.
+        self.size_share = correlation.last_steepness(parameters) * size.variance
+        # Detail finer than that error cannot be found again, so it is smoothed like noise.
+        blur = _BLUR * self.size_share * float(np.median(1 / size.solver.precision))
+        blurred = replace(parameters, nugget=parameters.nugget + blur)
+        super().__init__(size.appended(size.solver.x), correlation, trend, blurred, stored)
+        self.size, self.x_left_out = size, size.left_out()
+        weights, factor = super().weights(self.x_left_out)
+        own = weights.diagonal() / self.precision
+        root = super().whitened_residuals(np.eye(len(own)))
+        # Dropping run i turns any weights w into w − wᵢQᵢ/Qᵢᵢ, and adds wᵢ²/Qᵢᵢ to the variance factor.
+        self.left_out_weights = weights - own[:, None] * (root.T @ root)
+        from_size = self.size_share * np.maximum(1 / size.solver.precision - size.solver.parameters.nugget, 0)
+        self.precision = 1 / np.maximum(factor + parameters.nugget + own**2 * self.precision + from_size, 1e-300)
+
+    def weights(self, x_new: Array) -> tuple[Array, Array]:
+        weights, factor = super().weights(self.size.appended(x_new))
+        return weights, factor + self.size_share * self.size.solver.weights(x_new)[1]
+
+    def covariance(self, x_new: Array) -> Array:
+        return super().covariance(self.size.appended(x_new)) + self.size_share * self.size.solver.covariance(x_new)
+
+    def residuals(self, y: Array) -> Array:
+        return y - self.left_out_weights @ y
+
+    def whitened_residuals(self, y: Array) -> Array:
+        """From the leave-one-out errors, as those given the true sizes would be too small."""
+        return self.residuals(y) * np.sqrt(self.precision * self.freedom / len(y))[:, None]
+
+    def nearness(self, x_new: Array | None, share: float) -> Array:
+        """Runs of one size are not near each other if their inputs are far apart."""
+        near = super().nearness(None if x_new is None else self.size.appended(x_new), share)
+        return near * self.size.solver.nearness(x_new, share)

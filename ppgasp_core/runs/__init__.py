@@ -1,0 +1,1 @@
+"""Design tables, and finding and reading the simulator's runs."""

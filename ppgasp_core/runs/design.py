@@ -1,0 +1,164 @@
+"""The design table: which runs there are, their inputs and their files."""
+
+import re
+import string
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError, listing
+from ..formats.field import Request
+from ..formats.numbers import MISSING_WORDS, parse_number
+from ..formats.readers import read_table
+from ..formats.table import Table
+from ..gp.arrays import Array
+from ..gp.design_range import DesignRange
+from .settings import SourceSettings, TableOptions
+
+_COUNTS = {"index": 0, "row": 1}
+
+
+@dataclass(frozen=True)
+class Design:
+    table: Table
+    ids: list[str]
+    has_ids: bool
+    """Otherwise the ids are the rows' positions, from 0."""
+    names: list[str]
+    x: Array
+    """NaN where a value is missing."""
+
+    def gaps(self) -> dict[str, str]:
+        """The runs with a missing input, each with where that is."""
+        return {
+            self.ids[row]: f"{self.table.path}: line {self.table.lines[row]} has no value (NA) for "
+            f"{listing(np.array(self.names)[np.isnan(self.x[row])])}. Fill it in or delete the row."
+            for row in np.flatnonzero(np.isnan(self.x).any(axis=1))
+        }
+
+
+def table_request(options: TableOptions) -> Request:
+    return Request(decimal=options.decimal, encoding=options.encoding, sheet=options.sheet)
+
+
+def id_key(run_id: object) -> str:
+    """007, 7 and 7.0 are the same run."""
+    text = str(run_id).strip()
+    return str(int(text.partition(".")[0])) if re.fullmatch(r"[+-]?[0-9]{1,100}(\.0*)?", text) else text
+
+
+def read_design(path: str, options: TableOptions, names: list[str], limit: int | None = None) -> Design:
+    table = read_table(path, table_request(options))
+    if not table.has_header:
+        raise InputError(f"{path}: its first row holds numbers. Add a first row with the inputs' names.")
+    has_ids = options.id is not None or table.find("run") is not None
+    ids = table.texts(options.id or "run") if has_ids else [str(row) for row in range(len(table.rows))]
+    _check_ids(table, ids)
+    used = Table(path, table.names, table.rows[:limit], table.lines[:limit], table.decimal)
+    return Design(table, ids[:limit], has_ids, names, used.numbers(names, allow_missing=True))
+
+
+def _check_ids(table: Table, ids: list[str]) -> None:
+    if blank := [line for line, run in zip(table.lines, ids, strict=True) if run.lower() in MISSING_WORDS]:
+        raise InputError(f"{table.path}: no run id on line {listing(blank)}. Fill it in or delete the row.")
+    keys = [id_key(run) for run in ids]
+    twice = [key for key, count in Counter(keys).items() if count > 1][:10]
+    places = [
+        f"{key} (lines {listing(n for n, k in zip(table.lines, keys, strict=True) if k == key)})" for key in twice
+    ]
+    if places:
+        raise InputError(f"{table.path}: a run id is used twice or more: {listing(places)}. Give each run its own id.")
+
+
+def pattern_fields(pattern: str) -> list[str]:
+    try:
+        return [name for _, name, _, _ in string.Formatter().parse(pattern) if name is not None]
+    except ValueError as error:
+        raise InputError(f"files: {pattern!r} is not a pattern ({error}). Write it as runs/h.{{run:06d}}.") from None
+
+
+def run_paths(source: SourceSettings, design: Design) -> list[str]:
+    """The file of each run. The pattern can only look up columns: it evaluates nothing."""
+    if source.files is None:
+        return [str(source.stack)] * len(design.ids)
+    table = design.table
+    counted = {name: [str(row + first) for row in range(len(table.rows))] for name, first in _COUNTS.items()}
+    columns = {
+        name: counted[name] if name in counted and table.find(name) is None else table.texts(name)
+        for name in pattern_fields(source.files)
+    }
+    parts = list(string.Formatter().parse(source.files))
+    paths = [
+        "".join(
+            text + ("" if name is None else _filled(columns[name][row], form or "", table))
+            for text, name, form, _ in parts
+        )
+        for row in range(len(design.ids))
+    ]
+    if shared := [path for path, count in Counter(paths).items() if count > 1]:
+        raise InputError(
+            f"files: several runs would read the same file, {shared[0]}. "
+            "Put the run id in the pattern, as {run}, or use stack for a file with all the runs."
+        )
+    return paths
+
+
+def unlisted_neighbours(source: SourceSettings, design: Design) -> list[str]:
+    """Where files go by the rows' positions: the names just before the first row's and after the last's."""
+    table, fields = design.table, pattern_fields(source.files or "")
+    if not fields or any(table.find(name) is not None for name in fields):
+        return []
+
+    def path(index: int) -> str:
+        parts = string.Formatter().parse(str(source.files))
+        return "".join(
+            text + (_filled(str(index + _COUNTS[name]), form or "", table) if name else "")
+            for text, name, form, _ in parts
+        )
+
+    return [path(-1), path(len(table.rows))]
+
+
+def _filled(text: str, form: str, table: Table) -> str:
+    value: object = text
+    if form and form[-1] != "s":
+        number = parse_number(text, table.decimal)
+        whole = re.fullmatch(r"-?\d+", id_key(text)) and form[-1] not in "efgEFG"
+        value = int(id_key(text)) if whole else text if number is None else number
+    try:
+        if re.search(r"\d{3}", form):
+            raise ValueError
+        return format(value, form)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"files: {text!r} from {table.path} does not fit the format {form!r}. Leave the format out, as in {{run}}."
+        ) from None
+
+
+def id_array(ids: list[str]) -> Array:
+    """Whole numbers stay numbers; ids such as 007 stay text."""
+    plain = all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", run) for run in ids)
+    return np.array(ids, dtype=int if plain else object)
+
+
+def run_table(ids: list[str], names: list[str], x: Array, dim: str = "run") -> xr.Dataset:
+    return xr.Dataset({"inputs": ((dim, "input"), x)}, {dim: id_array(ids), "input": np.array(names, dtype=object)})
+
+
+def sample_table(ids: list[str], names: list[str], x: Array, covered: DesignRange) -> tuple[xr.Dataset, list[str]]:
+    """The samples with their inputs and flags, and a warning if any lies outside the design."""
+    outside = covered.outside(x)
+    table = run_table(ids, names, x, "sample")
+    table.coords["outside_design"] = (
+        "sample",
+        outside.any(axis=1),
+        {"long_name": "an input lies beyond the runs"},
+    )
+    if not outside.any():
+        return table, []
+    return table, [
+        f"{outside.any(axis=1).sum()} of {len(x)} predictions lie outside the range of the runs, in "
+        f"{listing(np.array(names)[outside.any(axis=0)])}. They are flagged in outside_design."
+    ]

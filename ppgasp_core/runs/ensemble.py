@@ -1,0 +1,145 @@
+"""Works out which runs there are and whether they are sound. All faults are reported together."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import files
+from ..errors import InputError, listing
+from ..formats.align import Mismatch
+from ..formats.field import Field
+from ..formats.markers import Extremes
+from .design import Design, run_paths, unlisted_neighbours
+from .fingerprints import FileDigests, digest
+from .run_writer import RunFacts
+from .settings import SourceSettings
+from .sources import Run, Source
+
+_FAULTS_IN_FULL = 40
+
+
+def reading_settings(settings: SourceSettings, digests: FileDigests) -> dict[str, object]:
+    """All that decides a run's stored values, apart from its file."""
+    places = {"design", "files", "stack", "mask", "limit", "missing"}
+    stated = settings.model_dump(mode="json", exclude=places, exclude_defaults=True)
+    return stated | {"mask": digests.of([settings.mask])[0]}
+
+
+@dataclass
+class Ensemble:
+    table: str
+    """The study file's table: runs or validation."""
+    source: Source
+    design: Design
+    runs: list[Run] = field(default_factory=list)
+    bad: dict[str, str] = field(default_factory=dict)
+    """Runs that missing = "skip" may leave out, with the reason."""
+    fatal: list[str] = field(default_factory=list)
+
+    @classmethod
+    def find(cls, table: str, settings: SourceSettings, design: Design, digests: FileDigests | None) -> "Ensemble":
+        """Without digests the files are only looked for, and the runs' keys mean nothing."""
+        found = cls(table, Source(settings, tuple(design.names)), design, bad=design.gaps())
+        paths = run_paths(settings, design)
+        positions: dict[str, int] = {}
+        if settings.stack:
+            positions, found.fatal = found.source.positions(design)
+        found.fatal += [
+            f"{path} has no row in {design.table.path}, so files and rows may be out of step. Add a column of run ids."
+            for path in unlisted_neighbours(settings, design)
+            if files.exists(path)
+        ]
+        contents = digests.of(paths) if digests else [path if files.exists(path) else None for path in paths]
+        reading = digest([reading_settings(settings, digests), found.source.request.not_columns]) if digests else None
+        for run, path, content in zip(design.ids, paths, contents, strict=True):
+            if content is None:
+                found.bad.setdefault(run, f"{path}: there is no such file. Check the path, or run it again.")
+            elif settings.stack and run not in positions:
+                found.bad.setdefault(run, f"{path} has no run with this id. Add it, or delete the row.")
+            elif run not in found.bad:
+                found.runs.append(
+                    Run(run, path, positions.get(run), digest([content, positions.get(run), reading])[:24])
+                )
+        return found
+
+    @property
+    def good(self) -> list[Run]:
+        return [run for run in self.runs if run.id not in self.bad]
+
+    @property
+    def x(self) -> np.ndarray:
+        rows = {run: row for row, run in enumerate(self.design.ids)}
+        return self.design.x[[rows[run.id] for run in self.good]]
+
+    def first_field(self) -> Field:
+        """The first readable run, whose cells all the others must share."""
+        for run in self.good:
+            try:
+                return self.source.describe(run)
+            except InputError as error:
+                if isinstance(error, Mismatch) or run.position is not None or run.path not in str(error):
+                    raise
+                self.bad[run.id] = str(error)
+        raise self.error()
+
+    def judge(self, facts: dict[str, RunFacts], cells: int) -> None:
+        """Sort what reading found into bad runs and fatal faults."""
+        for run in self.good:
+            found = facts[run.id]
+            if found.fault and not found.skippable:
+                self.fatal.append(f"run {run.id}: {found.fault}")
+            elif found.fault:
+                self.bad[run.id] = found.fault
+            elif found.extremes.low == -np.inf or found.extremes.high == np.inf:
+                self.bad[run.id] = f"{run.path}: it holds infinite values, so the run failed. Run it again."
+            elif found.extremes.span()[0] == np.inf and cells > 0:
+                self.bad[run.id] = (
+                    f'{run.path}: every modelled cell is no-data. Run it again, or set nodata = "zero" if it is dry.'
+                )
+        sound = {run.id: facts[run.id] for run in self.good if not facts[run.id].fault}
+        self.fatal += self._marker_faults(sound) + self._gap_faults(sound)
+
+    def _marker_faults(self, facts: dict[str, RunFacts]) -> list[str]:
+        if self.source.settings.nodata_value == "none":
+            return []
+        return [
+            f"runs {listing(run for run, found in facts.items() if value in found.extremes.suspects)} hold {value:g}, "
+            f"far from all other values, which looks like an undeclared no-data value. Set {self.table}.nodata_value = "
+            f'{value:.8g}, or to "none" if the value is real.'
+            for value in merged_extremes(facts).markers()
+        ]
+
+    def _gap_faults(self, facts: dict[str, RunFacts]) -> list[str]:
+        patterns = Counter((found.gaps, found.gap_hash) for found in facts.values())
+        if len(patterns) < 2 or self.source.settings.nodata != "error":
+            return []
+        fewest = min(patterns)
+        runs = [run for run, found in facts.items() if (found.gaps, found.gap_hash) != fewest]
+        return [
+            f"{len(runs)} of {len(facts)} runs ({listing(runs)}) have no-data (NaN) in cells where other runs have "
+            f'values. If that means dry, set {self.table}.nodata = "zero"; to leave such cells out, set it to "mask".'
+        ]
+
+    @property
+    def acceptable(self) -> bool:
+        return not self.fatal and bool(self.good) and (not self.bad or self.source.settings.missing == "skip")
+
+    def error(self) -> InputError:
+        shown_bad = {} if self.source.settings.missing == "skip" and self.good else self.bad
+        order = [run for run in self.design.ids if run in shown_bad]
+        lines = self.fatal[:_FAULTS_IN_FULL] + [f"run {run}: {shown_bad[run]}" for run in order[:_FAULTS_IN_FULL]]
+        named = [match[1] for fault in self.fatal[_FAULTS_IN_FULL:] if (match := re.match(r"run (.+?): ", fault))]
+        if rest := named + order[_FAULTS_IN_FULL:]:
+            lines.append(f"and {len(rest)} more bad runs: {listing(rest, 2000)}")
+        if shown_bad and self.good:
+            lines.append(f'To go on without the {len(order)} bad runs, set {self.table}.missing = "skip".')
+        return InputError(f"[{self.table}] cannot be read:\n" + "\n".join(f"  {line}" for line in lines))
+
+
+def merged_extremes(facts: dict[str, RunFacts]) -> Extremes:
+    extremes = Extremes()
+    for found in facts.values():
+        extremes.merge(found.extremes)
+    return extremes

@@ -1,0 +1,188 @@
+"""The workers' side of ingest: reads a block of runs and writes its chunks."""
+
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.align import Mismatch
+from ..formats.field import Field
+from ..formats.markers import Extremes
+from ..formats.readers import open_field
+from ..geometry import Geometry, Tiling, Window
+from ..store.fields import FieldStore
+from ..store.strict import DamagedStore
+from .sources import Run, Source, open_mask
+
+_HASH_MODULUS = 2**61 - 1
+
+
+@dataclass
+class RunFacts:
+    """What is learned of a run's modelled cells while it is read. Adds up over tiles."""
+
+    total: float = 0.0
+    gaps: int = 0
+    gap_hash: int = 0
+    """With `gaps`, tells whether two runs have no-data in the same cells."""
+    extremes: Extremes = field(default_factory=Extremes)
+    notes: list[str] = field(default_factory=list)
+    fault: str | None = None
+    skippable: bool = True
+
+    def add(self, values: Any, first_cell: int, mask: Any) -> None:
+        missing = np.isnan(values) if mask is None else np.isnan(values) & mask
+        if missing.any():
+            cells = (np.flatnonzero(missing) + first_cell).astype(np.uint64)
+            self.gaps += len(cells)
+            scrambled = (cells * cells * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)
+            self.gap_hash = (self.gap_hash + int(scrambled.sum())) % _HASH_MODULUS
+        values = values if mask is None else values[mask]
+        if values.size:
+            self.extremes.add(values)
+            with np.errstate(invalid="ignore", over="ignore"):
+                self.total += float(np.nansum(values, dtype=float) if missing.any() else values.sum(dtype=float))
+
+    def merge(self, other: "RunFacts") -> None:
+        self.total += other.total
+        self.gaps += other.gaps
+        self.gap_hash = (self.gap_hash + other.gap_hash) % _HASH_MODULUS
+        self.extremes.merge(other.extremes)
+        self.notes = sorted({*self.notes, *other.notes})
+        self.fault, self.skippable = self.fault or other.fault, self.skippable and other.skippable
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "RunFacts":
+        return cls(**content | {"extremes": Extremes(**content["extremes"])})
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all parts of one ingest share."""
+
+    source: Source
+    geometry: Geometry
+    quantity: str | None
+    store: FieldStore
+    previous: FieldStore | None
+
+
+@dataclass(frozen=True)
+class Block:
+    """The runs of one row of chunks."""
+
+    first_row: int
+    runs: list[Run]
+    previous_rows: list[int | None]
+    """Where each run already is in the previous store."""
+    unchanged: bool
+    """The previous store has these very chunks."""
+
+
+@dataclass(frozen=True)
+class Part:
+    blocks: list[Block]
+    bands: list[range]
+
+
+def tile_bands(tiling: Tiling, rows: int, values: int) -> list[range]:
+    """Runs of neighbouring tiles that form one box, so that files are read in large windows."""
+    split = [count for count in tiling.counts if count > 1]
+    along, size = split[-1] if split else 1, max(1, values // (rows * tiling.tile_cells))
+    return [
+        range(start + at, start + min(at + size, along))
+        for start in range(0, len(tiling), along)
+        for at in range(0, along, size)
+    ]
+
+
+def _band_window(tiling: Tiling, band: range) -> Window:
+    corners = zip(tiling.window(band[0]), tiling.window(band[-1]), strict=True)
+    return tuple(slice(first.start, last.stop) for first, last in corners)
+
+
+def _split(tiling: Tiling, band: range, values: Any) -> Any:
+    start = tiling.cell_range(band[0]).start
+    for tile in band:
+        cells = tiling.cell_range(tile)
+        yield tile, values[..., cells.start - start : cells.stop - start]
+
+
+def write_mask(job: Job, bands: list[range]) -> None:
+    tiling, settings = job.store.tiling, job.source.settings
+    with open_mask(str(settings.mask), job.geometry, settings.resample is not None, settings.nodata_value) as mask:
+        for band in bands:
+            for tile, values in _split(tiling, band, mask.read(_band_window(tiling, band)).ravel()):
+                job.store.write("mask", tile, values)
+
+
+def write_runs(part: Part, job: Job) -> dict[str, dict[str, Any]]:
+    """The facts of the runs that were read, by id. A bad run is reported, not raised, so that all are found."""
+    facts: dict[str, RunFacts] = {}
+    with ExitStack() as stack_file:
+        stack = job.source.settings.stack
+        needed = stack and any(row is None for block in part.blocks for row in block.previous_rows)
+        opened = stack_file.enter_context(open_field(str(stack), job.source.request)) if needed else None
+        for block in part.blocks:
+            if block.unchanged and job.previous is not None:
+                row = block.first_row // job.store.array("output").chunks[0]
+                keys = (job.store.chunk_key("output", tile, row) for band in part.bands for tile in band)
+                job.store.copy_chunks(job.previous, keys)
+            else:
+                _write_block(block, part.bands, job, opened, facts)
+    return {run: asdict(found) for run, found in facts.items()}
+
+
+def _write_block(block: Block, bands: list[range], job: Job, stack: Field | None, facts: dict[str, RunFacts]) -> None:
+    tiling, rows = job.store.tiling, slice(block.first_row, block.first_row + len(block.runs))
+    with ExitStack() as kept_open:
+        fields: dict[str, Field] = {}
+        for band in bands:
+            window, first_cell = _band_window(tiling, band), tiling.cell_range(band[0]).start
+            values = np.full(
+                (len(block.runs), tiling.cell_range(band[-1]).stop - first_cell),
+                np.nan,
+                job.store.array("output").dtype,
+            )
+            mask = job.store.array("mask")[window].ravel() != 0 if job.source.settings.mask else None
+            if old := [(at, row) for at, row in enumerate(block.previous_rows) if row is not None]:
+                assert job.previous is not None
+                places, old_rows = map(list, zip(*old, strict=True))
+                values[places] = job.previous.array("output").oindex[(old_rows, *window)].reshape(len(old), -1)
+            for at, run in enumerate(block.runs):
+                if block.previous_rows[at] is not None or facts.setdefault(run.id, RunFacts()).fault:
+                    continue
+                # With one band a file is closed at once: a block can hold thousands of small runs.
+                with ExitStack() as briefly:
+                    try:
+                        if run.id not in fields:
+                            holder = kept_open if len(bands) > 1 else briefly
+                            fields[run.id] = _checked(
+                                stack or holder.enter_context(open_field(run.path, job.source.request)),
+                                run,
+                                job,
+                            )
+                        field = fields[run.id] if len(bands) > 1 else fields.pop(run.id)
+                        with np.errstate(over="ignore"):
+                            values[at] = field.read(window).ravel()
+                    except DamagedStore:
+                        raise
+                    except InputError as error:
+                        facts[run.id].fault, facts[run.id].skippable = (
+                            str(error),
+                            not isinstance(error, Mismatch),
+                        )
+                        continue
+                facts[run.id].notes = list(field.notes)
+                facts[run.id].add(values[at], first_cell, mask)
+            for tile, chunk in _split(tiling, band, values):
+                job.store.write("output", tile, chunk, rows)
+
+
+def _checked(opened: Field, run: Run, job: Job) -> Field:
+    (kind, _, own), (usual_kind, _, usual) = ((each or "").partition(":") for each in (opened.quantity, job.quantity))
+    if kind == usual_kind and own != usual:
+        raise Mismatch(f"{run.path}: it holds {own}, but the runs hold {usual}. Replace the file.")
+    return job.source.aligned(opened, run, job.geometry)

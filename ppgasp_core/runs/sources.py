@@ -1,0 +1,236 @@
+"""Opens the runs that a study names, each as a field on the study's cells."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, listing, nearest
+from ..formats.align import Mismatch, align, unit_name
+from ..formats.crs import crs_name, parse_crs, same_crs
+from ..formats.datasets import RUN_DIMS
+from ..formats.field import Field, Request, blank, check_size, is_id_name
+from ..formats.readers import blamed_on, open_field
+from ..formats.table import plain_name
+from ..formats.table_field import ROW_NUMBER
+from ..geometry import Geometry
+from ..store.layout import RESERVED_DIMS
+from .design import Design, id_key
+from .settings import SourceSettings
+
+_NODATA_BELOW = -999
+
+
+@dataclass(frozen=True)
+class Run:
+    id: str
+    path: str
+    position: int | None
+    """Its place in the stack."""
+    key: str
+    """Changes when anything that decides its values does."""
+
+
+@dataclass(frozen=True)
+class Source:
+    settings: SourceSettings
+    inputs: tuple[str, ...]
+
+    @property
+    def request(self) -> Request:
+        settings = self.settings
+        return Request(
+            variable=settings.variable,
+            stacked=settings.stack is not None,
+            id_column=settings.id or "run",
+            columns=tuple(settings.columns),
+            not_columns=self.inputs if settings.stack == settings.design else (),
+            decimal=settings.decimal,
+            encoding=settings.encoding,
+            sheet=settings.sheet if settings.stack == settings.design else None,
+        )
+
+    def run_dim(self, stack: Field) -> str:
+        dims, wanted = stack.geometry.dims, self.settings.run_dimension
+        if isinstance(wanted, int) and -len(dims) <= wanted < len(dims):
+            return dims[wanted]
+        if wanted is None:
+            known = (*RUN_DIMS, self.request.id_column.lower())
+            others = [dim for dim in dims if dim not in self.settings.reduce] or list(dims)
+            return next((dim for dim in dims if dim.lower() in known or is_id_name(dim)), others[0])
+        if wanted not in dims:
+            raise InputError(f"{self.settings.stack}: it has no dimension {wanted!r}. {nearest(str(wanted), dims)}")
+        return str(wanted)
+
+    def one_run(self, opened: Field, path: str, position: int | None) -> Field:
+        """A run as the study wants it, still on its own cells."""
+        settings, field = self.settings, opened
+        if position is not None:
+            field = field.select(self.run_dim(opened), position)
+            if not field.named:
+                names = dict(zip(field.geometry.dims, Geometry.unnamed(field.geometry.shape).dims, strict=True))
+                field = replace(field, geometry=field.geometry.renamed(names))
+        with blamed_on(path):
+            check_size(field.geometry.shape)
+            if isinstance(marker := settings.nodata_value, float):
+                field = field.mapped(lambda values: blank(values, marker))
+            if settings.nodata == "zero":
+                field = field.mapped(_zero_for_nodata)
+            for dim, how in settings.reduce.items():
+                if dim not in field.geometry.dims:
+                    raise InputError(f"it has no dimension {dim!r} to reduce. {nearest(dim, field.geometry.dims)}")
+                field = field.reduce(dim, how)
+        return self._labelled(field)
+
+    def _labelled(self, field: Field) -> Field:
+        if not field.geometry.dims:
+            scalar = field.read
+            field = replace(
+                field,
+                geometry=replace(field.geometry, dims=("output",), shape=(1,)),
+                read=lambda _: np.reshape(scalar(()), 1),
+            )
+        geometry = field.geometry.renamed({dim: f"{dim}_" for dim in RESERVED_DIMS})
+        crs, units = geometry.crs or self.settings.crs, geometry.units or self.settings.units
+        return replace(field, geometry=replace(geometry, crs=crs, units=units))
+
+    def aligned(self, opened: Field, run: Run, target: Geometry) -> Field:
+        try:
+            field = align(self.one_run(opened, run.path, run.position), target, self.settings.resample)
+        except Mismatch as error:
+            raise Mismatch(f"{run.path}: {error}.") from None
+        return field.mapped(_zero_for_nodata) if self.settings.nodata == "zero" and self.settings.resample else field
+
+    def check_alignment(self, run: Run, target: Geometry) -> None:
+        with open_field(run.path, self.request) as opened:
+            self.aligned(opened, run, target)
+
+    def describe(self, run: Run) -> Field:
+        """The first run, for its geometry and type; it cannot be read after this."""
+        with open_field(run.path, self.request) as opened:
+            field = self.one_run(opened, run.path, run.position)
+        crs, stated = field.geometry.crs, self.settings.crs
+        if stated:
+            with blamed_on("runs.crs"):
+                crs_name(stated)
+            if crs and not same_crs(crs, stated):
+                raise Mismatch(
+                    f"{run.path}: its coordinate system is {crs[:60]}, but crs says {stated}. Remove that key."
+                )
+        self._check_labels(field.geometry, run.path)
+        return field
+
+    def _check_labels(self, geometry: Geometry, path: str) -> None:
+        units = self.settings.units
+        if units and geometry.units and unit_name(units) != unit_name(geometry.units):
+            raise Mismatch(f"{path}: its units are {geometry.units!r}, but units says {units!r}. Remove that key.")
+        if geometry.crs and geometry.position_names and parse_crs(geometry.crs).is_geographic:
+            north = np.nanmax(np.abs(geometry.coords[geometry.position_names[0]].values))
+            if north > 90:
+                raise Mismatch(
+                    f"{path}: {geometry.crs[:60]} is in degrees, but the northings reach {north:.7g}. Correct crs."
+                )
+
+    def positions(self, design: Design) -> tuple[dict[str, int], list[str]]:
+        """Where each run is in the stack, and faults that no run can be blamed for."""
+        path = str(self.settings.stack)
+        with open_field(path, self.request) as stack:
+            if not stack.geometry.dims:
+                raise InputError(f"{path}: it holds a single number, not a stack of runs.")
+            dim = self.run_dim(stack)
+        geometry, rows = stack.geometry, len(design.table.rows)
+        labels = {
+            name: [id_key(run.decode() if isinstance(run, bytes) else run) for run in coord.values]
+            for name, coord in geometry.coords.items()
+            if coord.dims == (dim,)
+        }
+        own = (name for name in labels if name.lower() == self.request.id_column.lower())
+        label = next(own, next((name for name in labels if is_id_name(name)), dim))
+        if design.has_ids and label in labels:
+            return _by_id(path, labels[label], design), []
+        if (order := _by_shared_labels(labels, dim, design)) is not None:
+            return dict(zip(design.ids, order, strict=False)), []
+        count, faults = geometry.sizes[dim], []
+        if count != rows:
+            other = [at for at, size in enumerate(geometry.shape) if size == rows]
+            faults.append(
+                f"{path} holds {count} runs, but {design.table.path} has {rows} rows, and there are no run ids to "
+                "match them by. "
+                + (
+                    f"If the runs lie along another axis, set run_dimension = {other[0]}."
+                    if other
+                    else "Make them agree."
+                )
+            )
+        return dict(zip(design.ids, range(count), strict=False)), faults
+
+
+def _by_id(path: str, keys: list[str], design: Design) -> dict[str, int]:
+    if twice := [key for key, count in Counter(keys).items() if count > 1]:
+        raise InputError(f"{path}: a run id is used twice or more: {listing(twice)}. Give each run its own id.")
+    places = {key: position for position, key in enumerate(keys)}
+    if found := {run: places[id_key(run)] for run in design.ids if id_key(run) in places}:
+        return found
+    raise InputError(
+        f"{path}: its run ids ({listing(keys, 3)}) are not those of {design.table.path} "
+        f"({listing(design.ids, 3)}). Give both the same ids."
+    )
+
+
+def _by_shared_labels(labels: dict[str, list[str]], dim: str, design: Design) -> list[int] | None:
+    """Where no id is declared, but both sides carry the very same distinct labels, those are the ids."""
+    table = design.table
+    for name, keys in labels.items():
+        like_ids = name in (dim, ROW_NUMBER) or is_id_name(name)
+        columns = [
+            column
+            for column in table.names
+            if plain_name(column) == plain_name(name) or (like_ids and is_id_name(column))
+        ]
+        for texts in [*map(table.texts, columns), *[table.row_numbers or []] * like_ids]:
+            places, wanted = {key: position for position, key in enumerate(keys)}, list(map(id_key, texts))
+            if len(places) == len(keys) == len(wanted) and set(wanted) == set(places):
+                return [places[key] for key in wanted]
+    return None
+
+
+def _zero_for_nodata(values: Any) -> Any:
+    return np.where(np.isnan(values), 0, values)
+
+
+@contextmanager
+def open_mask(path: str, target: Geometry, resample: bool = False, nodata: object = None) -> Iterator[Field]:
+    with open_field(path, Request()) as field:
+        yield as_mask(
+            field.mapped(lambda values: blank(values, nodata if isinstance(nodata, float) else None)),
+            path,
+            target,
+            resample,
+        )
+
+
+def as_mask(field: Field, name: str, target: Geometry, resample: bool = False) -> Field:
+    """True where the field is non-zero. A map also masks a space-time field, at every time."""
+    field = replace(field, geometry=replace(field.geometry, units=None))
+    own = field.geometry.dims if set(field.geometry.dims) <= set(target.dims) and field.named else None
+    flat = target
+    for dim in set(target.dims) - set(own or target.dims[-len(field.geometry.dims) :]):
+        flat = flat.without(dim)
+    with blamed_on(name):
+        aligned = align(field, flat, "nearest" if resample else None)
+
+    def read(window: Any) -> Any:
+        parts = dict(zip(target.dims, window, strict=True))
+        values = np.nan_to_num(aligned.read(tuple(parts[dim] for dim in flat.dims)))
+        if values.min() <= _NODATA_BELOW:
+            raise InputError(
+                f"{name}: it holds {values.min():g}, which looks like no-data. Declare that value, or write 0 there."
+            )
+        sizes = [part.stop - part.start for part in window]
+        shape = [size if dim in flat.dims else 1 for dim, size in zip(target.dims, sizes, strict=True)]
+        return np.broadcast_to((values != 0).reshape(shape), sizes)
+
+    return Field(target, bool, read, aligned.windowed)

@@ -1,1 +1,0 @@
-"""The Python interface: emulators of arrays, and the analyses on them."""

@@ -1,1 +1,0 @@
-"""From [hazard] and a model to maps, places and pictures."""

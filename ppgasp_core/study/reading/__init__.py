@@ -1,1 +1,0 @@
-"""Finds the runs that a study names, and reads them."""
