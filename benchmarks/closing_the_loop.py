@@ -17,7 +17,7 @@ def suggestions(split: Split) -> None:
         return pp.fit(split.x.iloc[rows], split.y[rows], **split.settings)
 
     def chance(rows: Any) -> Any:
-        return maps(fitted(rows)._model, split.y[rows], 0, **HAZARD)["probability"]
+        return maps(fitted(rows), 0, counting="median", **HAZARD)["probability"]
 
     whole, gaps = chance(np.arange(512)), []
     print_row("Seed", "Map's distance with 50 runs", "and 50 random", "and 50 suggested", header=True)

@@ -7,10 +7,6 @@ import numpy as np
 from common import arguments, colima, print_row
 
 import ppgasp_core as pp
-from ppgasp_core.emulator.maps.counting import maps_in_memory
-from ppgasp_core.emulator.maps.events import build_events
-from ppgasp_core.gp.prediction.model import Model
-from ppgasp_core.hazard.settings import HazardSettings
 
 STUDY_INPUTS = {
     "log10_volume": {"distribution": "log10_pareto", "shape": 0.64, "low": 5.5, "high": 7.3},
@@ -30,26 +26,26 @@ BOX = {
 }
 
 
-def maps(model: Model, y: Any, seed: int, **given: Any) -> dict[str, Any]:
+def maps(emulator: pp.Emulator, seed: int, **given: Any) -> dict[str, Any]:
     usual = {"rate": 22, "years": [2.5], "thresholds": [1], "inputs": STUDY_INPUTS, "uncertainty": False}
-    settings = HazardSettings.model_validate(usual | given)
-    return maps_in_memory(model, y, settings, build_events(settings, model.structure.inputs, seed), "float32")
+    return {str(name): array.values for name, array in emulator.hazard(seed=seed, **usual | given).items()}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pp.StudyWarning)
     split = colima(arguments(__doc__).parse_args().data, 200)
-    model = pp.fit(split.x, split.y, **split.settings)._model
+    emulator = pp.fit(split.x, split.y, **split.settings)
+    thinned = emulator.isel(output=slice(None, None, 3))
     print_row("Sampling", "Events", "Spread over 8 seeds", "Reported error", header=True)
     for sampling, samples in (("plain", 100_000), ("sobol", 8192)):
-        runs = [maps(model, split.y[:, ::3], seed, sampling=sampling, samples=samples) for seed in range(8)]
+        runs = [maps(thinned, seed, sampling=sampling, samples=samples) for seed in range(8)]
         spread = np.sqrt(np.var([run["probability"] for run in runs], axis=0, ddof=1).mean())
         print_row(sampling, samples, spread, np.sqrt(np.mean([run["probability_error"] ** 2 for run in runs])))
 
     thresholds, tests = [0.5, 1, 2], len(split.y_test)
     print_row("Threshold", "Mean probability", "Mean frequency", "Cells within two standard errors", header=True)
     for threshold, chance in zip(
-        thresholds, maps(model, split.y, 0, inputs=BOX, thresholds=thresholds)["event_probability"], strict=True
+        thresholds, maps(emulator, 0, inputs=BOX, thresholds=thresholds)["event_probability"], strict=True
     ):
         seen = (split.y_test > threshold).mean(axis=0)
         reached, middle = (chance > 0) | (seen > 0), (chance + seen) / 2

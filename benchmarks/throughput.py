@@ -47,10 +47,11 @@ def paper_size() -> None:
 
 def _float32_gap(folder: Path) -> float:
     from ppgasp_core.emulator.saving import load_model
+    from ppgasp_core.emulator.tiles.in_stores import read_tile
     from ppgasp_core.store.fields import FieldStore
 
     model = load_model(store := FieldStore(str(folder / "out/model.zarr")))
-    latent = model.transform.forward(store.modelled_runs(len(store.tiling) // 2)[:, ::8])
+    latent = model.transform.forward(read_tile(store, len(store.tiling) // 2)[:, ::8])
     weights = model.solver.weights(pd.read_csv(folder / "test.csv").to_numpy()[:, :3])[0]
     rounding = weights.astype("float32") @ latent.astype("float32") - weights @ latent
     return float(np.sqrt(np.mean(rounding**2) / np.mean(model.solver.residuals(latent) ** 2)))

@@ -11,6 +11,7 @@ from ppgasp_core.analysis import settings as analysis
 from ppgasp_core.cluster import settings as cluster
 from ppgasp_core.gp import settings as gp
 from ppgasp_core.hazard import settings as hazard
+from ppgasp_core.runs import settings as runs
 from ppgasp_core.study import schema
 
 PAGE = Path(__file__).with_name("study-file.md")
@@ -18,18 +19,18 @@ INTRODUCTION = """# The study file
 
 <!-- Written by study_file.py from the schema. -->
 
-A study is a TOML file. Only `[runs]` is required. Relative paths start at the file, and unknown keys are errors.
-[The demo's](../ppgasp_core/demo/study.toml) is a full example.
+A study is a TOML file. Only `[runs]` is required, or else `model.load`. Relative paths start at the file, and
+unknown keys are errors. [The demo's](../ppgasp_core/demo/study.toml) is a full example.
 """
 TABLES: list[tuple[str, type[BaseModel], str]] = [
     ("## Top level", schema.Study, ""),
-    ("## [runs]", schema.RunsSettings, ""),
+    ("## [runs]", runs.RunsSettings, ""),
     (
         "## [inputs]",
         gp.InputSettings,
         "An entry for each input: `direction = { period = 360 }`. By default, every column but the id.",
     ),
-    ("## [model]", gp.ModelSettings, ""),
+    ("## [model]", schema.StudyModelSettings, ""),
     (
         "## [validation]",
         schema.ValidationSettings,
@@ -92,7 +93,7 @@ def values(annotation: Any) -> list[str]:
 def rows(kind: type[BaseModel]) -> list[str]:
     lines = []
     for name, field in kind.model_fields.items():
-        of_runs = kind is schema.ValidationSettings and name in schema.SourceSettings.model_fields
+        of_runs = kind is schema.ValidationSettings and name in runs.SourceSettings.model_fields
         if of_runs or (kind is schema.Study and field.description is None):
             continue
         required = field.is_required() and kind is not schema.Study

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, StudyWarning
 
 if TYPE_CHECKING:
-    from .emulator.inference import calibrate, sensitivity
+    from .emulator.interface.analyses import calibrate, design, sensitivity, suggest
     from .emulator.interface.emulator import Emulator, fit, load
     from .emulator.interface.regressor import PPGaSPRegressor
-    from .emulator.planning import design, suggest
     from .study.runner import run_study
 
 __version__ = "0.2.0"
@@ -31,10 +30,10 @@ __all__ = [
 _HOMES = {
     "Emulator": ".emulator.interface.emulator",
     "PPGaSPRegressor": ".emulator.interface.regressor",
-    "calibrate": ".emulator.inference",
-    "sensitivity": ".emulator.inference",
-    "design": ".emulator.planning",
-    "suggest": ".emulator.planning",
+    "calibrate": ".emulator.interface.analyses",
+    "sensitivity": ".emulator.interface.analyses",
+    "design": ".emulator.interface.analyses",
+    "suggest": ".emulator.interface.analyses",
     "fit": ".emulator.interface.emulator",
     "load": ".emulator.interface.emulator",
     "run_study": ".study.runner",

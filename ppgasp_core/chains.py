@@ -1,5 +1,6 @@
 """Convergence diagnostics of Markov chains, for draws shaped chains × steps × parameters."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -41,10 +42,17 @@ def effective_size(draws: Any) -> Any:
     return chains * steps / np.maximum(time, 1 / np.log10(chains * steps))
 
 
-def diagnose(draws: Any, names: list[str]) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Health:
+    r_hat: dict[str, float]
+    effective_size: dict[str, float]
+    converged: bool
+
+
+def diagnose(draws: Any, names: list[str]) -> Health:
     r_hats, sizes = r_hat(draws), effective_size(draws)
-    return {
-        "r_hat": dict(zip(names, r_hats.tolist(), strict=True)),
-        "effective_size": dict(zip(names, sizes.tolist(), strict=True)),
-        "converged": bool(r_hats.max() < MOST_R_HAT and sizes.min() > FEWEST_EFFECTIVE),
-    }
+    return Health(
+        dict(zip(names, r_hats.tolist(), strict=True)),
+        dict(zip(names, sizes.tolist(), strict=True)),
+        bool(r_hats.max() < MOST_R_HAT and sizes.min() > FEWEST_EFFECTIVE),
+    )

@@ -128,7 +128,9 @@ class Project:
 
     def emulator(self, **settings):
         settings = {"transform": "sqrt", "starts": 1} | settings
-        return pp.fit(self.train, stack(self.train), inputs={"angle": {"period": 360}}, **settings)
+        return pp.fit(
+            self.train, stack(self.train).assign_attrs(crs=CRS), inputs={"angle": {"period": 360}}, **settings
+        )
 
     def cli(self, command, *arguments, **options):
         return subprocess.run([*COMMAND, command, self.study, *arguments], capture_output=True, text=True, **options)

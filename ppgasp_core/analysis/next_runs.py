@@ -15,9 +15,8 @@ def map_stakes(cells: Cells, x: Array, weights: Array, thresholds: Array, years:
     That is its weight, times the chance that the emulator has a cell on the wrong side of a threshold, times
     how much that cell's map would move, summed over the cells.
     """
-    intervals = cells.model.intervals
     mean, scale = cells.latent_at(x)
-    sd = np.maximum(scale * intervals.deviations.take(intervals.classes(mean, scale)), 1e-300)
+    sd = np.maximum(cells.model.intervals.deviation(mean, scale), 1e-300)
     stakes = np.zeros(len(x))
     for threshold in cells.model.transform.threshold(thresholds):
         above = ndtr((mean - threshold) / sd)

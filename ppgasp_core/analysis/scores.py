@@ -1,12 +1,12 @@
 """Scores and diagnostic tables of predictions against the truth, as sums that add up over tiles."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..gp.arrays import Array, blocks
 from ..gp.prediction.model import Cells
+from ..results.validation import LevelScore, MapScore, RunScore, Scores
 
 RESIDUAL_EDGES = np.linspace(-8, 8, 161)
 _LEVEL_SHARES = np.array([0, 0.05, 0.25, 1, 3])
@@ -79,7 +79,7 @@ class Scorer:
         classes = sum((median > edge).view(np.uint8) for edge in stick.level_edges)
         pairs = _bins(truth_scored, stick.value_edges) * _VALUE_BINS + _bins(median, stick.value_edges)
         by_level = np.bincount(classes * 2 + covered[scored], minlength=2 * len(stick.level_edges) + 2)
-        add_sums(
+        _add_sums(
             self.sums,
             {
                 "interval": np.array([(upper - lower)[scored].sum(), miss.sum()]),
@@ -95,7 +95,7 @@ class Scorer:
         model = self.cells.model
         with np.errstate(divide="ignore", invalid="ignore"):
             latent = model.transform.forward(truth.take(self.cells.varying, axis=1))
-            errors = (latent - mean) / (scale * model.intervals.deviations[model.intervals.classes(mean, scale)])
+            errors = (latent - mean) / model.intervals.deviation(mean, scale)
         shown = np.isfinite(errors) & (latent > model.transform.floor)
         return np.bincount(_bins(errors[shown], RESIDUAL_EDGES), minlength=len(RESIDUAL_EDGES) - 1)
 
@@ -115,7 +115,7 @@ def _bins(values: Array, edges: Array) -> Array:
     return np.clip((values - edges[0]) / (edges[1] - edges[0]), 0, len(edges) - 2).astype(np.intp)
 
 
-def add_sums(total: Sums, part: dict[str, Any]) -> None:
+def _add_sums(total: Sums, part: Sums) -> None:
     for name, values in part.items():
         total[name] = total.get(name, 0) + np.asarray(values, dtype=float)
 
@@ -128,8 +128,15 @@ def _root(value: float | None) -> float | None:
     return None if value is None else float(np.sqrt(value))
 
 
-def scores(sums: Sums, yardstick: Yardstick, run_ids: list[str]) -> dict[str, Any]:
-    """The content of validation.json."""
+def scores(
+    sums: Sums,
+    yardstick: Yardstick,
+    run_ids: list[str],
+    method: str,
+    counting: str,
+    map_events: str,
+    maps: list[MapScore],
+) -> Scores:
     totals = sums["by_run"].sum(axis=0)
     count, squares, covered = totals[:3]
     length, miss = sums["interval"]
@@ -140,43 +147,42 @@ def scores(sums: Sums, yardstick: Yardstick, run_ids: list[str]) -> dict[str, An
     def overlaps(row: Array) -> list[float | None]:
         return [_ratio(both, either) for both, either in row[3:].reshape(-1, 2)]
 
-    result = {
-        "rmse": _root(_ratio(squares, count)),
-        "coverage": _ratio(covered, count),
-        "interval_length": _ratio(length, count),
-        "interval_score": _ratio(length + 2 / (1 - yardstick.level) * miss, count),
-        "coverage_wet": _ratio(wet_covered, wet),
-        "rmse_wet": _root(_ratio(wet_squares, wet)),
-        "variance_explained": None if unexplained is None else 1 - unexplained,
-        "level": yardstick.level,
-        "wet": yardstick.wet,
-        "runs": len(run_ids),
-        "thresholds": list(yardstick.thresholds),
-        "overlap": overlaps(totals),
-        "by_level": [
-            {
-                "above": edges[index],
-                "up_to": edges[index + 1],
-                "count": int(missed + hit),
-                "coverage": hit / (missed + hit),
-            }
+    result = Scores(
+        method=method,
+        counting=counting,
+        map_events=map_events,
+        maps=maps,
+        rmse=_root(_ratio(squares, count)),
+        coverage=_ratio(covered, count),
+        interval_length=_ratio(length, count),
+        interval_score=_ratio(length + 2 / (1 - yardstick.level) * miss, count),
+        coverage_wet=_ratio(wet_covered, wet),
+        rmse_wet=_root(_ratio(wet_squares, wet)),
+        variance_explained=None if unexplained is None else 1 - unexplained,
+        level=yardstick.level,
+        wet=yardstick.wet,
+        runs=len(run_ids),
+        thresholds=list(yardstick.thresholds),
+        overlap=overlaps(totals),
+        by_level=[
+            LevelScore(
+                above=edges[index], up_to=edges[index + 1], count=int(missed + hit), coverage=hit / (missed + hit)
+            )
             for index, (missed, hit) in enumerate(sums["by_level"].tolist())
             if missed + hit
         ],
-        "by_run": [
-            {
-                "run": run,
-                "rmse": _root(_ratio(row[1], row[0])),
-                "coverage": _ratio(row[2], row[0]),
-                "overlap": overlaps(row),
-            }
+        by_run=[
+            RunScore(
+                run=run, rmse=_root(_ratio(row[1], row[0])), coverage=_ratio(row[2], row[0]), overlap=overlaps(row)
+            )
             for run, row in zip(run_ids, sums["by_run"], strict=True)
         ],
-    }
-    return result | {"warnings": _warnings(result)}
+        warnings=[],
+    )
+    return result.model_copy(update={"warnings": _warnings(result)})
 
 
-def histograms(sums: Sums, yardstick: Yardstick) -> dict[str, Any]:
+def histograms(sums: Sums, yardstick: Yardstick) -> dict[str, tuple[tuple[str, ...], Array]]:
     """Counts of standardised residuals and of (true, predicted) pairs, with their bins' centres."""
     values, residuals = ((edges[1:] + edges[:-1]) / 2 for edges in (yardstick.value_edges, RESIDUAL_EDGES))
     return {
@@ -188,19 +194,19 @@ def histograms(sums: Sums, yardstick: Yardstick) -> dict[str, Any]:
     }
 
 
-def _warnings(result: dict[str, Any]) -> list[str]:
+def _warnings(result: Scores) -> list[str]:
     found = []
-    explained = result["variance_explained"]
+    explained = result.variance_explained
     if explained is not None and explained < _POOR_EXPLAINED:
         found.append(
             f"This emulator is poor: it explains only {max(explained, 0):.0%} of the variation between runs. "
             "Do not base decisions on its maps. Add runs, and check that no important input is left out."
         )
-    for key, where in (("coverage", "of all values"), ("coverage_wet", "of the wet values")):
-        if result[key] is not None and result[key] < result["level"] - _POOR_SHORTFALL:
+    for held, where in ((result.coverage, "of all values"), (result.coverage_wet, "of the wet values")):
+        if held is not None and held < result.level - _POOR_SHORTFALL:
             found.append(
-                f"The error bars are too narrow: the {result['level']:.0%} intervals hold only "
-                f'{result[key]:.0%} {where}. Add runs, and keep intervals = "calibrated".'
+                f"The error bars are too narrow: the {result.level:.0%} intervals hold only "
+                f'{held:.0%} {where}. Add runs, and keep intervals = "calibrated".'
             )
             break
     return found

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..gp.arrays import Array, blocks
 from ..gp.prediction.model import Cells, Model
 from ..gp.settings import MOST_DENSE_RUNS
+from ..results.analyses import SobolIndices
 from .box import Box, sobol_points
 
 _BLOCK = 1024
@@ -60,10 +61,10 @@ class VarianceForms:
         return {"variance": np.maximum(parts[0], 0), "first_order": first, "total": total}, np.nansum(parts, axis=1)
 
 
-def overall(sums: Array, box: Box) -> dict[str, dict[str, float]]:
+def overall(sums: Array, box: Box) -> dict[str, SobolIndices]:
     """Each input's indices, averaged over the cells with their variances as weights."""
     first, total = np.split(np.clip(sums[1:] / max(sums[0], 1e-300), 0, 1), 2)
     columns = zip(box.names, first.tolist(), total.tolist(), box.low.tolist(), box.high.tolist(), strict=True)
     return {
-        name: {"first_order": one, "total": every, "low": low, "high": high} for name, one, every, low, high in columns
+        name: SobolIndices(first_order=one, total=every, low=low, high=high) for name, one, every, low, high in columns
     }

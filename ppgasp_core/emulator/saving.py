@@ -1,12 +1,16 @@
 """A model as plain arrays and JSON in model.zarr, and back."""
 
-from dataclasses import asdict
+import uuid
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .. import files
+from ..cluster.pool import Pool
 from ..errors import InputError
+from ..gp.fitting.cell_sample import CellSample
 from ..gp.fitting.rivals import ComponentSolver, PerCellModel, by_components, per_cell
 from ..gp.fitting.whole_model import Trained, with_members
 from ..gp.kernels.interface import Parameters
@@ -19,9 +23,15 @@ from ..gp.solvers.dense import DenseSolver
 from ..gp.solvers.interface import Solver
 from ..gp.structure import Structure
 from ..gp.trends.basic import Trend
+from ..results.base import Json
+from ..results.model import ModelSummary
 from ..runs.design import run_table
-from ..store.fields import FieldStore
+from ..store.fields import FieldStore, create_store, store_attributes
 from ..store.layout import KIND_KEY
+from ..store.workdir import replace as replace_store
+from .tiles.in_stores import read_tile
+from .tiles.run_array import RunArray
+from .tiles.workplace import Fitted
 
 
 def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
@@ -39,12 +49,12 @@ def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
         dataset["calibration"] = (
             ("error_class", "normal_score"),
             model.intervals.table,
-            {"typical": model.intervals.typical, "share": model.intervals.share},
+            {"typical": model.intervals.typical} | ({"share": model.intervals.share} if model.intervals.share else {}),
         )
     if isinstance(model.solver, ComponentSolver):
         dataset["components"] = (("run", "component"), model.solver.components)
     if isinstance(model, PerCellModel):
-        dataset = dataset.merge(per_cell_dataset(model.known))
+        dataset = dataset.merge(_per_cell_dataset(model.known))
     if structure.size is not None:
         dataset["run_size"] = ("run", structure.size.sizes)
     if structure.knots is not None:
@@ -67,7 +77,7 @@ def model_dataset(trained: Trained, run_ids: list[str]) -> xr.Dataset:
         "jitter": model.solver.jitter,
         "transform": asdict(model.transform),
     }
-    return dataset.assign_attrs(model=description, summary=trained.summary)
+    return dataset.assign_attrs(model=description, summary=trained.summary.to_json())
 
 
 def _as_row(parameters: Parameters) -> list[float]:
@@ -78,7 +88,7 @@ def _from_row(row: Any) -> Parameters:
     return Parameters(np.array(row[:-1]), float(row[-1]))
 
 
-def per_cell_dataset(known: dict[int, Parameters]) -> xr.Dataset:
+def _per_cell_dataset(known: dict[int, Parameters]) -> xr.Dataset:
     """Each cell's ranges and nugget, under a digest of its runs."""
     if not known:
         return xr.Dataset()
@@ -86,12 +96,67 @@ def per_cell_dataset(known: dict[int, Parameters]) -> xr.Dataset:
     return xr.Dataset({"cell_digest": ("own_cell", keys), "cell_parameters": (("own_cell", "parameter"), rows)})
 
 
-def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
+def save_beside(runs: FieldStore, path: str, trained: Trained, _: CellSample) -> ModelSummary:
+    """model.zarr holds the runs too, as links to the same chunks where the disk allows."""
+    fields = {name: runs.array(name).dtype for name in ("output", "mask")[: 1 + runs.attributes["masked"]]}
+    small = model_dataset(trained, runs.run_ids).assign_attrs(masked=runs.attributes["masked"])
+    create_store(path, "model", runs.geometry, runs.tiling, fields, small, runs.array("output").chunks[0])
+    for name in fields:
+        FieldStore(path).copy_chunks(runs, runs.chunk_keys(name))
+    return trained.summary
+
+
+def save_arrays(target: str, trained: Trained, runs: RunArray, run_ids: list[str]) -> None:
+    """Only an earlier saved model is ever replaced."""
+    empty = files.is_folder(target) and not files.children(target)
+    if files.exists(target) and not empty and (store_attributes(target) or {}).get(KIND_KEY) != "model":
+        raise InputError(f"{target} is in the way, and it is not a saved emulator. Choose another path.")
+    dates = any(coord.dtype.kind in "mM" for coord in runs.geometry.coords.values())
+    small = model_dataset(trained, run_ids).assign_attrs(masked=False, scalar=not runs.user_geometry.dims, dates=dates)
+    draft, aside = (f"{target}.{uuid.uuid4().hex[:8]}.{end}" for end in ("partial", "old"))
+    try:
+        create_store(draft, "model", runs.geometry, runs.tiling, {"output": runs.dtype}, small)
+        store = FieldStore(draft)
+        for tile in range(len(runs.tiling)):
+            store.write("output", tile, read_tile(runs, tile))
+        replace_store(draft, target, aside)
+        files.remove(aside)
+    finally:
+        files.remove(draft)
+
+
+def stored_runs(store: FieldStore) -> RunArray:
+    """Many runs stay on disk."""
+    dataset = store.dataset(lazy=True)
+    values = dataset["output"].data
+    if store.attributes["masked"]:
+        values = np.where(dataset["mask"].data != 0, values, np.nan)
+    geometry = store.geometry.without("output") if store.attributes.get("scalar") else store.geometry
+    coords = xr.decode_cf(xr.Dataset(coords=geometry.coords), decode_times=bool(store.attributes.get("dates"))).coords
+    runs = RunArray(values, replace(geometry, coords={str(name): coord.variable for name, coord in coords.items()}))
+    return replace(runs, values=np.asarray(values)) if runs.small else runs
+
+
+def stored_inputs(store: FieldStore) -> dict[str, InputSettings]:
     if store.attributes[KIND_KEY] != "model":
         raise InputError(f"{store.path} holds {store.attributes[KIND_KEY]}, not a model. Give the path of model.zarr.")
-    description: dict[str, Any] = store.attributes["model"]
-    names = store.array("input")[:].tolist()
-    inputs = {name: InputSettings(**entry) for name, entry in zip(names, description["inputs"], strict=True)}
+    entries = zip(store.array("input")[:].tolist(), store.attributes["model"]["inputs"], strict=True)
+    return {name: InputSettings(**entry) for name, entry in entries}
+
+
+def stored_summary(store: FieldStore) -> ModelSummary:
+    return ModelSummary.model_validate(store.attributes["summary"])
+
+
+def broadcast_model(pool: Pool, store: FieldStore, inputs: dict[str, InputSettings]) -> Fitted:
+    """`inputs` are the stored ones, but for their planned ranges."""
+    model, description = pool.broadcast(load_model, store), store.attributes["model"]
+    x, floored = store.array("inputs")[:], description["transform"]["floored"]
+    return Fitted(model, stored_summary(store), inputs, x, store.run_ids, description["seed"], floored)
+
+
+def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
+    inputs, description = stored_inputs(store), store.attributes["model"]
     has_knots = description["settings"]["solver"] == "predictive_process"
     structure = Structure(
         store.array("inputs")[:],
@@ -122,7 +187,7 @@ def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
     return with_members(model, list(map(_from_row, description["draws"])))
 
 
-def _solver(store: FieldStore, structure: Structure, parameters: Parameters, description: dict[str, Any]) -> Solver:
+def _solver(store: FieldStore, structure: Structure, parameters: Parameters, description: Json) -> Solver:
     if description["components"]:
         return ComponentSolver(structure, store.array("components")[:], list(map(_from_row, description["components"])))
     if structure.solver_name != "dense":

@@ -1,9 +1,8 @@
-"""Scores a tile against held-out runs or by leave-one-out: shared by the stage and by `Emulator.validate`."""
+"""Scores a block of cells: each prediction against its truth, and the map of them all against the true one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,24 +13,16 @@ from ..gp.prediction.intervals import alone, enough_to_calibrate
 from ..gp.prediction.model import Cells, Model
 from ..hazard.exceedance import Exceedance
 from ..hazard.map_check import MapCheck, nearest_shares
-from ..hazard.settings import HazardSettings
-from .maps.counting import as_stored
-from .maps.events import Events
+from ..hazard.tally import as_stored
+from ..results.validation import Scores
+from .events import Events
+from .settings import ValidationOptions
 
-_EXAMPLE_SIZES = (0.5, 0.8, 0.97)
 
-
-def yardstick_for(
-    summary: dict[str, Any],
-    span: tuple[float, float],
-    level: float,
-    wet: float | None,
-    thresholds: list[float] | None,
-) -> Yardstick:
+def yardstick_for(typical: float, span: tuple[float, float], options: ValidationOptions) -> Yardstick:
     """Without thresholds, outlines are compared at the edge of the wet area, if there is one."""
-    typical = summary["typical_wet_value"]
-    fallback = [wet or 0.1 * typical] if wet or typical else []
-    return Yardstick(level, wet or 0.0, tuple(thresholds or fallback), *span, typical)
+    fallback = [options.wet or 0.1 * typical] if options.wet or typical else []
+    return Yardstick(options.level, options.wet or 0.0, tuple(options.thresholds or fallback), *span, typical)
 
 
 def calibrated_exceedance(model: Model, sample: CellSample) -> Exceedance | None:
@@ -60,7 +51,6 @@ class Standard:
         sample: CellSample | None,
         yardstick: Yardstick,
         heldout: Array | None,
-        hazard: HazardSettings | None = None,
         events: Events | None = None,
     ) -> "Standard":
         """`heldout` are the inputs of those runs. Without a sample of cells, medians are counted."""
@@ -70,7 +60,7 @@ class Standard:
                 return np.full(len(runs), 1 / len(runs))
             return nearest_shares(events.sampler, partial(model.nearest_runs, runs), len(runs))
 
-        period = (events.sampler, events.rate, tuple(hazard.years)) if events and hazard else ()
+        period = (events.sampler, events.rate, tuple(events.settings.years)) if events else ()
         check = MapCheck.of(
             yardstick.thresholds, shares(model.structure.x), None if heldout is None else shares(heldout), *period
         )
@@ -80,10 +70,9 @@ class Standard:
     def counting(self) -> str:
         return "median" if self.exceedance is None else "calibrated"
 
-    def result(self, sums: Sums, run_ids: list[str], heldout: bool) -> dict[str, Any]:
-        """The content of validation.json."""
-        maps = {"counting": self.counting, "map_events": self.check.events, "maps": self.check.result(sums)}
-        return {"method": "held-out" if heldout else "leave-one-out"} | maps | scores(sums, self.yardstick, run_ids)
+    def result(self, sums: Sums, run_ids: list[str], heldout: bool) -> Scores:
+        method = "held-out" if heldout else "leave-one-out"
+        return scores(sums, self.yardstick, run_ids, method, self.counting, self.check.events, self.check.result(sums))
 
 
 class _MapCounter:
@@ -95,7 +84,7 @@ class _MapCounter:
 
     def add(self, runs: slice, truth: Array, mean: Array, scale: Array) -> None:
         cells, check, exceedance = self.cells, self.standard.check, self.standard.exceedance
-        thresholds, weights = as_stored(np.array(check.thresholds), truth), check.weights[runs]
+        thresholds, weights = as_stored(np.array(check.thresholds), truth.dtype), check.weights[runs]
         latent = cells.model.transform.threshold(thresholds)
         for rows in blocks(len(truth), CACHED_VALUES // truth.shape[1]):
             # A cell without a value in some run is compared on the others.
@@ -110,13 +99,6 @@ class _MapCounter:
                 ours[cells.varying] = np.einsum("ij,ij->j", known[:, cells.varying], chances[index])
                 self.ours[index] += ours
                 self.true[index] += np.einsum("ij,ij->j", known, truth[rows] > threshold)
-
-
-def example_rows(totals: Array) -> list[int]:
-    """A middling, a large and a very large run: chosen by size, not by how well they are predicted."""
-    order = np.argsort(totals, kind="stable")
-    order = order[totals[order] != 0] if np.any(totals) else order
-    return list(dict.fromkeys(int(order[int(share * len(order))]) for share in _EXAMPLE_SIZES))
 
 
 def score_cells(

@@ -139,11 +139,16 @@ def _table(path: str, request: Request) -> Table:
     return excel_table(path, request) if kind == "excel" else text_table(path, request)
 
 
-def read_table(path: str, request: Request | None = None) -> Table:
+def _warn(note: str) -> None:
+    warnings.warn(note, StudyWarning, stacklevel=1)
+
+
+def read_table(path: str, request: Request | None = None, warn: Callable[[str], None] = _warn) -> Table:
     with blamed_on(path), files.local_copy(path) as local:
         table = _table(local, request or Request())
     if not table.rows or not table.names:
         raise InputError(f"{path}: it holds no rows. A table needs a row of names and then a row for each run.")
-    for note in table.notes:
-        warnings.warn(note if path in note else f"{path}: {note}", StudyWarning, stacklevel=1)
-    return replace(table, path=path)
+    notes = tuple(note if path in note else f"{path}: {note}" for note in table.notes)
+    for note in notes:
+        warn(note)
+    return replace(table, path=path, notes=notes)

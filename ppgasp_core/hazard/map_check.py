@@ -5,10 +5,10 @@ Each run takes the weight of the events nearest to it. The emulator's map of tho
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ..results.validation import MapErrors, MapScore, Reliability
 from .distributions import Array
 from .occurrence import Rate
 from .sampling import Sampler
@@ -84,46 +84,41 @@ class MapCheck:
             bins[period, at] = [np.bincount(places, each, bins.shape[-1]) for each in (None, our_event, true_event)]
         return {"map_errors": errors, "map_bins": bins}
 
-    def result(self, sums: dict[str, Array]) -> list[dict[str, Any]]:
+    def result(self, sums: dict[str, Array]) -> list[MapScore]:
         """An entry for each period and threshold."""
         found = []
         for period, at in np.ndindex(len(self.years), len(self.thresholds)):
             years, errors, bins = self.years[period], sums["map_errors"][period, at], sums["map_bins"][period, at]
             estimated, measured = map(_figures, errors)
+            error, bias = estimated.error, estimated.bias
             cells, *events = bins[:, bins[0] > 0]
             # Averaged before the exponential, which would turn the runs' luck into a bias.
             mapped, true = (self.rate.chance(total / cells, years) for total in events)
-            if estimated["error"] is not None and self.shrink < 1 - 1e-9:
+            if error is not None and self.shrink < 1 - 1e-9:
                 bias = float(cells @ (mapped - true) / errors[0, 0])
-                estimated |= {"bias": bias, "error": max(estimated["error"], abs(bias))}
+                error = max(error, abs(bias))
             reliability = [
-                {"cells": int(count), "mapped": float(ours), "simulated": float(theirs)}
+                Reliability(cells=int(count), mapped=ours, simulated=theirs)
                 for count, ours, theirs in zip(cells, mapped, true, strict=True)
             ]
             found.append(
-                {"years": years, "threshold": self.thresholds[at]}
-                | estimated
-                | {"measured": measured, "reliability": reliability}
+                MapScore(
+                    years=years,
+                    threshold=self.thresholds[at],
+                    error=error,
+                    bias=bias,
+                    missed=estimated.missed,
+                    measured=measured,
+                    reliability=reliability,
+                )
             )
         return found
 
 
-def _figures(sums: Array) -> dict[str, Any]:
+def _figures(sums: Array) -> MapErrors:
     cells, error, bias, zone, missed = sums.tolist()
-    return {
-        "error": error / cells if cells else None,
-        "bias": bias / cells if cells else None,
-        "missed": missed / zone if zone else None,
-    }
-
-
-def error_text(maps: list[dict[str, Any]]) -> str:
-    """The worst map's error, for a headline."""
-    known = [entry for entry in maps if entry["error"] is not None]
-    if not known:
-        return "no map error, as no run exceeds a threshold"
-    worst = max(known, key=lambda entry: entry["error"])
-    return (
-        f"estimated map error {'up to ' * (len(known) > 1)}{worst['error']:.2g} "
-        f"(bias {worst['bias']:+.1g}, above {worst['threshold']:.4g})"
+    return MapErrors(
+        error=error / cells if cells else None,
+        bias=bias / cells if cells else None,
+        missed=missed / zone if zone else None,
     )

@@ -220,3 +220,9 @@ def constant_maps(values: Array, thresholds: Array, question: Question, outside:
             maps[f"event_probability_{name}"] = event
             maps[f"probability_{name}"] = np.array([-np.expm1(-yearly * years) * event for years in question.years])
     return maps
+
+
+def as_stored(thresholds: Array, dtype: np.dtype) -> Array:
+    """Rounded like the runs: a depth of 0.1 in 32 bits is a little above 0.1, but does not exceed it."""
+    with np.errstate(over="ignore"):
+        return thresholds.astype(dtype).astype(float)

@@ -1,5 +1,6 @@
 """The page's sections on design, sensitivity, calibration, suggested runs and rival emulators."""
 
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import Normalize
 
+from ..results.analyses import CalibrationSummary, ComparisonSummary, SensitivitySummary, SuggestionSummary
 from .drawing import (
     BLUE,
     ORANGE,
@@ -22,11 +24,13 @@ from .drawing import (
 )
 from .page import Section
 
+Columns = Mapping[str, Any]
+"""Values by input."""
 _MOST_PANELS = 4
 _MOST_ROWS = 20
 
 
-def _pairs(runs: dict[str, Any], suggested: dict[str, Any] | None = None) -> list[str]:
+def _pairs(runs: Columns, suggested: Columns | None = None) -> list[str]:
     pairs = list(combinations(runs, 2))[:_MOST_PANELS]
     if not pairs:
         return []
@@ -40,7 +44,7 @@ def _pairs(runs: dict[str, Any], suggested: dict[str, Any] | None = None) -> lis
 
 
 @styled()
-def design_section(runs: dict[str, Any], planned: dict[str, tuple[float, float]]) -> Section:
+def design_section(runs: Columns, planned: dict[str, tuple[float, float]]) -> Section:
     rows = [
         [name, low, high, float(runs[name].min()), float(runs[name].max())] for name, (low, high) in planned.items()
     ]
@@ -51,8 +55,8 @@ def design_section(runs: dict[str, Any], planned: dict[str, tuple[float, float]]
 
 
 @styled()
-def sensitivity_section(result: dict[str, Any], maps: xr.Dataset) -> Section:
-    names = sorted(result["inputs"], key=lambda name: -result["inputs"][name]["total"])
+def sensitivity_section(result: SensitivitySummary, maps: xr.Dataset) -> Section:
+    names = sorted(result.inputs, key=lambda name: -result.inputs[name].total)
     images, colours = [], Colours(mpl.colormaps["viridis"], Normalize(0, 1), "Share of variance")
     for kind, title in (("first_order", "alone"), ("total", "in all")):
         shown = maps[kind].sel(input=names[:_MOST_PANELS])
@@ -63,7 +67,7 @@ def sensitivity_section(result: dict[str, Any], maps: xr.Dataset) -> Section:
         add_colour_bar(figure, panels, drawn, colours)
         images.append(data_uri(figure))
     text = (
-        f"The share of the output's variance (transform: {result['transform']}) that each input "
+        f"The share of the output's variance (transform: {result.transform}) that each input "
         "causes alone, and in all, with its "
         "interactions. The inputs are taken as independent and uniform over these ranges: any "
         "dependence between them in "
@@ -72,8 +76,10 @@ def sensitivity_section(result: dict[str, Any], maps: xr.Dataset) -> Section:
     rows = [
         [
             name,
-            *(round(result["inputs"][name][key], 3) for key in ("first_order", "total")),
-            *(result["inputs"][name][key] for key in ("low", "high")),
+            round(result.inputs[name].first_order, 3),
+            round(result.inputs[name].total, 3),
+            result.inputs[name].low,
+            result.inputs[name].high,
         ]
         for name in names
     ]
@@ -81,8 +87,8 @@ def sensitivity_section(result: dict[str, Any], maps: xr.Dataset) -> Section:
 
 
 @styled()
-def calibration_section(result: dict[str, Any], draws: dict[str, Any], maps: xr.Dataset) -> Section:
-    names = [name for name in draws if name in result["parameters"]][:_MOST_PANELS]
+def calibration_section(result: CalibrationSummary, draws: Columns, maps: xr.Dataset) -> Section:
+    names = [name for name in draws if name in result.parameters][:_MOST_PANELS]
     histograms, panels = new_figure(min(10.5, 3.5 * len(names)), 2.6, len(names))
     for axes, name in zip(panels, names, strict=True):
         axes.hist(draws[name], 40, color=BLUE)
@@ -94,22 +100,21 @@ def calibration_section(result: dict[str, Any], draws: dict[str, Any], maps: xr.
     )
     add_colour_bar(figure, axes, draw_field(axes, maps["field"], colours, None), colours)
     text = (
-        f"The inputs that fit {result['measurements']} measurements (discrepancy: "
-        f"{result['discrepancy']}), and the field that they give. {' '.join(result['warnings'])}"
+        f"The inputs that fit {result.measurements} measurements (discrepancy: "
+        f"{result.discrepancy}), and the field that they give. {' '.join(result.warnings)}"
     )
-    keys = ("median", "lower", "upper", "r_hat")
     rows = [
-        [name, *(entry[key] for key in keys), round(entry["effective_size"])]
-        for name, entry in result["parameters"].items()
+        [name, entry.median, entry.lower, entry.upper, entry.r_hat, round(entry.effective_size)]
+        for name, entry in result.parameters.items()
     ]
     header = ["Parameter", "Median", "95% from", "to", "R-hat", "Effective draws"]
     return Section("Calibration", text, [data_uri(histograms), data_uri(figure)], header, rows)
 
 
 @styled()
-def suggestion_section(result: dict[str, Any], runs: dict[str, Any]) -> Section:
+def suggestion_section(result: SuggestionSummary, runs: Columns) -> Section:
     curve, titles = (
-        result["learning_curve"],
+        result.learning_curve,
         {"rmse": "Typical error (RMSE)", "map_change": "Map's difference from that of all runs"},
     )
     shown = [key for key in titles if key in curve]
@@ -117,24 +122,24 @@ def suggestion_section(result: dict[str, Any], runs: dict[str, Any]) -> Section:
     for axes, key in zip(panels, shown, strict=True):
         axes.plot(curve["runs"], curve[key], "o-", color=BLUE)
         axes.set(title=titles[key], xlabel="Runs", ylim=(0, None))
-    rows = np.column_stack(list(result["runs"].values())).tolist()
+    rows = np.column_stack(list(result.runs.values())).tolist()
     text = (
-        f"These {len(rows)} runs (crosses; all are in suggested.csv) should cut the {result['aim']}'s "
+        f"These {len(rows)} runs (crosses; all are in suggested.csv) should cut the {result.aim}'s "
         "uncertainty by about "
-        f"{1 - result['uncertainty_left']:.0%}. The curves show what fewer runs would have given: if "
+        f"{1 - result.uncertainty_left:.0%}. The curves show what fewer runs would have given: if "
         "they still fall steeply, more will help."
     )
     return Section(
-        "Next runs", text, [*_pairs(runs, result["runs"]), data_uri(figure)], list(result["runs"]), rows[:_MOST_ROWS]
+        "Next runs", text, [*_pairs(runs, result.runs), data_uri(figure)], list(result.runs), rows[:_MOST_ROWS]
     )
 
 
-def comparison_sections(result: dict[str, Any]) -> list[Section]:
+def comparison_sections(result: ComparisonSummary) -> list[Section]:
     sections: list[Section] = []
-    for title, table in result["tables"].items():
+    for title, table in result.tables.items():
         columns = list(next(iter(table.values())))
         rows = [[name, *(row.get(column) for column in columns)] for name, row in table.items()]
         sections.append(
-            Section(f"Comparison: {title.lower()}", "" if sections else result["about"], [], ["", *columns], rows)
+            Section(f"Comparison: {title.lower()}", "" if sections else result.about, [], ["", *columns], rows)
         )
     return sections

@@ -17,6 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ..geometry import Geometry
+from ..results.hazard import Site
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#9aa5b1"
 _MOST_BARS = 40
@@ -273,11 +274,11 @@ def _draw_scale(axes: Any, metres_per_unit: float) -> None:
     axes.text(0.96, 0.97, "▲\nN", ha="center", va="top", **marks)
 
 
-def mark_sites(axes: Any, sites: dict[str, Any]) -> None:
+def mark_sites(axes: Any, sites: dict[str, Site]) -> None:
     for name, site in sites.items():
-        if site["position"]:
-            axes.plot(*site["position"], "o", color="black", markeredgecolor="white", zorder=7)
-            axes.annotate(name[:40], site["position"], (5, 4), textcoords="offset points", path_effects=_HALO, zorder=7)
+        if site.position:
+            axes.plot(*site.position, "o", color="black", markeredgecolor="white", zorder=7)
+            axes.annotate(name[:40], site.position, (5, 4), textcoords="offset points", path_effects=_HALO, zorder=7)
 
 
 def add_colour_bar(figure: Figure, axes: Any, drawn: Any, colours: Colours) -> None:

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from ..results.hazard import Site
 from .drawing import (
     BLUE,
     ORANGE,
@@ -38,7 +39,7 @@ def _chance_panel(axes: Any, field: xr.DataArray, colours: Colours, terrain: Ter
 
 
 @styled()
-def chance_figure(maps: xr.Dataset, title: str, terrain: Terrain | None, sites: dict[str, Any]) -> Figure:
+def chance_figure(maps: xr.Dataset, title: str, terrain: Terrain | None, sites: dict[str, Site]) -> Figure:
     """One period and threshold."""
     figure, (axes,) = field_figure(maps["probability"], 1, 8)
     colours = _chance_colours("Chance")
@@ -84,16 +85,16 @@ def level_figure(levels: xr.DataArray, terrain: Terrain | None) -> Figure:
 
 
 @styled()
-def curves_figure(sites: dict[str, Any], period: int, years: float, units: str | None) -> Figure:
+def curves_figure(sites: dict[str, Site], period: int, years: float, units: str | None) -> Figure:
     columns = min(3, len(sites))
     rows = -(-len(sites) // columns)
     figure, panels = new_figure(max(5, 3.5 * columns), 2.8 * rows, columns, rows)
     for axes, (name, site) in zip(panels, sites.items(), strict=False):
-        along = np.array(site["thresholds"])
-        if "probability_upper" in site:
-            band = site["probability_lower"][period], site["probability_upper"][period]
+        along = np.array(site.thresholds)
+        if site.probability_upper:
+            band = site.probability_lower[period], site.probability_upper[period]
             axes.fill_between(along, *band, color=BLUE, alpha=0.2, linewidth=0, label="low to high case")
-        axes.plot(along, site["probability"][period], color=ORANGE, label="best estimate")
+        axes.plot(along, site.probability[period], color=ORANGE, label="best estimate")
         axes.set(
             title=name[:40],
             xlabel=with_units("Threshold", units),

@@ -9,6 +9,9 @@ from typing import Any
 import jinja2
 import xarray as xr
 
+from ..results.hazard import HazardSummary, Place
+from ..results.model import ModelSummary
+from ..results.validation import Scores
 from .drawing import Terrain, data_uri, is_picture
 from .hazard_figures import cases_figure, chance_figure, curves_figure, level_figure
 from .quality import quality_figures
@@ -36,15 +39,15 @@ class Content:
     """Reasons not to trust the emulator."""
     warnings: list[str]
     units: str | None
-    model: dict[str, Any]
-    scores: dict[str, Any]
+    model: ModelSummary
+    scores: Scores
     validation_maps: xr.Dataset
     validation_counts: xr.Dataset
     skipped: dict[str, str]
     assumptions: dict[str, str]
     provenance: dict[str, str]
     terrain: Terrain | None
-    hazard: dict[str, Any] | None
+    hazard: HazardSummary | None
     hazard_maps: xr.Dataset | None
     sections: list[Section]
 
@@ -57,16 +60,16 @@ def chance_title(years: float, threshold: float, units: str | None) -> str:
     return f"Chance of more than {quantity(threshold, units)} in {years:g} year{'s' * (years != 1)}"
 
 
-def _hazard_views(content: Content) -> list[dict[str, Any]]:
+def _hazard_views(content: Content) -> list[dict[str, object]]:
     """A view for each period, with one inside it for each threshold."""
     hazard, maps, terrain = content.hazard, content.hazard_maps, content.terrain
     if hazard is None or maps is None:
         return []
-    periods = []
-    sites = dict(list(hazard["sites"].items())[:_MOST_CURVES])
-    for period, years in enumerate(hazard["years"][:MOST_PERIODS]):
+    periods: list[dict[str, object]] = []
+    sites = dict(list(hazard.sites.items())[:_MOST_CURVES])
+    for period, years in enumerate(hazard.years[:MOST_PERIODS]):
         views = []
-        for place, threshold in enumerate(hazard["thresholds"][:MOST_THRESHOLDS]):
+        for place, threshold in enumerate(hazard.thresholds[:MOST_THRESHOLDS]):
             own, title = (
                 maps.isel(years=period, threshold=place),
                 chance_title(years, threshold, content.units),
@@ -75,7 +78,7 @@ def _hazard_views(content: Content) -> list[dict[str, Any]]:
                 {
                     "label": quantity(threshold, content.units),
                     "title": title,
-                    "map": data_uri(chance_figure(own, title, terrain, hazard["sites"])),
+                    "map": data_uri(chance_figure(own, title, terrain, hazard.sites)),
                     "cases": data_uri(cases_figure(own, terrain)),
                     "places": _place_rows(hazard, period, place),
                 }
@@ -93,20 +96,17 @@ def _hazard_views(content: Content) -> list[dict[str, Any]]:
     return periods
 
 
-def _place_rows(hazard: dict[str, Any], period: int, place: int) -> list[tuple[Any, ...]]:
-    def chances(entry: dict[str, Any], at: int) -> list[float | None]:
-        return [
-            entry[key][period][at] if key in entry else None
-            for key in ("probability", "probability_lower", "probability_upper")
-        ]
+def _place_rows(hazard: HazardSummary, period: int, place: int) -> list[tuple[Any, ...]]:
+    def chances(entry: Place, at: int) -> list[float | None]:
+        cases = entry.probability, entry.probability_lower, entry.probability_upper
+        return [values[period][at] if values else None for values in cases]
 
-    threshold = hazard["thresholds"][place]
+    threshold = hazard.thresholds[place]
     sites = [
-        (name, "at the site", *chances(site, site["thresholds"].index(threshold)))
-        for name, site in hazard["sites"].items()
+        (name, "at the site", *chances(site, site.thresholds.index(threshold))) for name, site in hazard.sites.items()
     ]
     return sites + [
-        (name, "anywhere in the region", *chances(region, place)) for name, region in hazard["regions"].items()
+        (name, "anywhere in the region", *chances(region, place)) for name, region in hazard.regions.items()
     ]
 
 
@@ -137,7 +137,7 @@ def render(content: Content) -> str:
         periods=_hazard_views(content),
         picture=is_picture(content.validation_maps["rmse"]),
         quality={name: data_uri(figure) for name, figure in figures.items()},
-        worst=sorted(content.scores["by_run"], key=lambda entry: -(entry["rmse"] or 0))[:_WORST_RUNS],
+        worst=sorted(content.scores.by_run, key=lambda entry: -(entry.rmse or 0))[:_WORST_RUNS],
         most_maps=MOST_PERIODS * MOST_THRESHOLDS,
         style=assets["css"],
         script=assets["js"],

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtri
 
+from ..results.validation import MapScore, Scores
 from .drawing import (
     BLUE,
     ORANGE,
@@ -31,11 +32,9 @@ _MOST_CURVES, _SMALLEST_CHANCE = 6, 1e-3
 
 
 @styled()
-def quality_figures(
-    scores: dict[str, Any], maps: xr.Dataset, counts: xr.Dataset, terrain: Terrain | None
-) -> dict[str, Figure]:
+def quality_figures(scores: Scores, maps: xr.Dataset, counts: xr.Dataset, terrain: Terrain | None) -> dict[str, Figure]:
     units = maps["rmse"].attrs.get("units")
-    reliability = {"reliability": _reliability(scores["maps"], units)} if scores["maps"] else {}
+    reliability = {"reliability": _reliability(scores.maps, units)} if scores.maps else {}
     return reliability | {
         "examples": _examples(scores, maps, terrain, units),
         "maps": _error_maps(scores, maps, terrain, units),
@@ -44,15 +43,15 @@ def quality_figures(
     }
 
 
-def _reliability(maps: list[dict[str, Any]], units: str | None) -> Figure:
+def _reliability(maps: list[MapScore], units: str | None) -> Figure:
     """For the first period: cells grouped by their mapped chance, on even axes and on ones that show small chances."""
     figure, panels = new_figure(10.5, 3.8, 2)
-    shown = [entry for entry in maps if entry["years"] == maps[0]["years"]][:_MOST_CURVES]
+    shown = [entry for entry in maps if entry.years == maps[0].years][:_MOST_CURVES]
     for axes, scale, title in zip(panels, ("linear", "log"), ("Reliability of the map", "Small chances"), strict=True):
         axes.plot([0, _SMALLEST_CHANCE, 1], [0, _SMALLEST_CHANCE, 1], color="grey", linewidth=1)
         for entry, marker in zip(shown, "osD^v<", strict=False):
-            points = ([each[key] for each in entry["reliability"]] for key in ("mapped", "simulated"))
-            axes.plot(*points, marker=marker, markersize=4, label=f"above {entry['threshold']:.3g} {units or ''}")
+            points = [each.mapped for each in entry.reliability], [each.simulated for each in entry.reliability]
+            axes.plot(*points, marker=marker, markersize=4, label=f"above {entry.threshold:.3g} {units or ''}")
         limits = (0 if scale == "linear" else _SMALLEST_CHANCE, 1.02)
         axes.set(xlim=limits, ylim=limits, xscale=scale, yscale=scale, title=title)
         axes.set(xlabel="Mapped chance", ylabel="The simulator's, in the same cells")
@@ -62,16 +61,16 @@ def _reliability(maps: list[dict[str, Any]], units: str | None) -> Figure:
     return figure
 
 
-def _error_maps(scores: dict[str, Any], maps: xr.Dataset, terrain: Terrain | None, units: str | None) -> Figure:
+def _error_maps(scores: Scores, maps: xr.Dataset, terrain: Terrain | None, units: str | None) -> Figure:
     figure, panels = field_figure(maps["rmse"], 2, 10.5)
-    held = Colours(mpl.colormaps["cividis"], Normalize(max(0, 2.5 * scores["level"] - 1.7), 1), "Share of runs")
+    held = Colours(mpl.colormaps["cividis"], Normalize(max(0, 2.5 * scores.level - 1.7), 1), "Share of runs")
     layers = (
         (
             "rmse",
             "Typical error (RMSE)",
             Colours.spanning(maps["rmse"].values, "magma_r", with_units("Error", units)),
         ),
-        ("coverage", f"Runs inside the {scores['level']:.0%} interval", held),
+        ("coverage", f"Runs inside the {scores.level:.0%} interval", held),
     )
     for axes, (name, title, colours) in zip(panels, layers, strict=True):
         add_colour_bar(
@@ -84,12 +83,12 @@ def _error_maps(scores: dict[str, Any], maps: xr.Dataset, terrain: Terrain | Non
     return figure
 
 
-def _examples(scores: dict[str, Any], maps: xr.Dataset, terrain: Terrain | None, units: str | None) -> Figure:
+def _examples(scores: Scores, maps: xr.Dataset, terrain: Terrain | None, units: str | None) -> Figure:
     """The emulator's outline over the simulator's field (GB Figure 2)."""
     true, predicted = maps["example_true"], maps["example_predicted"]
     figure, panels = field_figure(true[0], len(true), min(10.5, 5 * len(true)))
-    overlaps = {entry["run"]: entry["overlap"] for entry in scores["by_run"]}
-    middle = len(scores["thresholds"]) // 2
+    overlaps = {entry.run: entry.overlap for entry in scores.by_run}
+    middle = len(scores.thresholds) // 2
     colours, drawn = Colours.stepped(true.values, "Blues", with_units("Simulator", units)), None
     for axes, real, guess in zip(panels, true, predicted, strict=True):
         run = str(real["example"].item())
@@ -100,10 +99,10 @@ def _examples(scores: dict[str, Any], maps: xr.Dataset, terrain: Terrain | None,
             panels[0].legend()
         else:
             drawn = draw_field(axes, real, colours, terrain, True)
-            threshold = scores["thresholds"][middle] if scores["thresholds"] else float(np.nanmedian(true))
+            threshold = scores.thresholds[middle] if scores.thresholds else float(np.nanmedian(true))
             _outline(axes, real, threshold, "black", "-")
             _outline(axes, guess, threshold, ORANGE, "--")
-            if scores["thresholds"] and overlaps[run][middle] is not None:
+            if scores.thresholds and overlaps[run][middle] is not None:
                 title += f": overlap {overlaps[run][middle]:.0%}"
         axes.set_title(title)
     if drawn is not None:
@@ -128,7 +127,7 @@ def _outline(axes: Any, field: xr.DataArray, threshold: float, colour: str, dash
             axes.tricontour(x[some], y[some], field.values[some], **style)
 
 
-def _agreement(scores: dict[str, Any], counts: xr.Dataset, units: str | None) -> Figure:
+def _agreement(scores: Scores, counts: xr.Dataset, units: str | None) -> Figure:
     figure, (pairs, levels) = new_figure(10.5, 3.8, 2)
     values, count = counts["true_value"].values, counts["pair_count"].values.T
     drawn = pairs.pcolormesh(
@@ -146,13 +145,11 @@ def _agreement(scores: dict[str, Any], counts: xr.Dataset, units: str | None) ->
         ylabel=with_units("Emulator", units),
     )
 
-    classes = scores["by_level"]
-    names = [
-        f"≤ {entry['up_to']:.3g}" if entry["up_to"] is not None else f"> {entry['above']:.3g}" for entry in classes
-    ]
-    bars = levels.bar(range(len(classes)), [entry["coverage"] for entry in classes], color=BLUE, tick_label=names)
+    classes = scores.by_level
+    names = [f"≤ {entry.up_to:.3g}" if entry.up_to is not None else f"> {entry.above:.3g}" for entry in classes]
+    bars = levels.bar(range(len(classes)), [entry.coverage for entry in classes], color=BLUE, tick_label=names)
     levels.bar_label(bars, fmt="{:.0%}", label_type="center", color="white")
-    levels.axhline(scores["level"], color=ORANGE, label=f"promised: {scores['level']:.0%}")
+    levels.axhline(scores.level, color=ORANGE, label=f"promised: {scores.level:.0%}")
     levels.set(title="Coverage by predicted level", xlabel=with_units("Prediction", units), ylim=(0, 1.12))
     levels.yaxis.set_major_formatter(PercentFormatter(1))
     levels.legend(loc="upper right")

@@ -50,7 +50,11 @@ def id_key(run_id: object) -> str:
 
 
 def read_design(path: str, options: TableOptions, names: list[str], limit: int | None = None) -> Design:
-    table = read_table(path, table_request(options))
+    return design_of(read_table(path, table_request(options)), options, names, limit)
+
+
+def design_of(table: Table, options: TableOptions, names: list[str], limit: int | None) -> Design:
+    path = table.path
     if not table.has_header:
         raise InputError(f"{path}: its first row holds numbers. Add a first row with the inputs' names.")
     has_ids = options.id is not None or table.find("run") is not None
@@ -89,12 +93,8 @@ def run_paths(source: SourceSettings, design: Design) -> list[str]:
         name: counted[name] if name in counted and table.find(name) is None else table.texts(name)
         for name in pattern_fields(source.files)
     }
-    parts = list(string.Formatter().parse(source.files))
     paths = [
-        "".join(
-            text + ("" if name is None else _filled(columns[name][row], form or "", table))
-            for text, name, form, _ in parts
-        )
+        _path(source.files, {name: column[row] for name, column in columns.items()}, table)
         for row in range(len(design.ids))
     ]
     if shared := [path for path, count in Counter(paths).items() if count > 1]:
@@ -110,15 +110,17 @@ def unlisted_neighbours(source: SourceSettings, design: Design) -> list[str]:
     table, fields = design.table, pattern_fields(source.files or "")
     if not fields or any(table.find(name) is not None for name in fields):
         return []
+    return [
+        _path(str(source.files), {name: str(index + _COUNTS[name]) for name in fields}, table)
+        for index in (-1, len(table.rows))
+    ]
 
-    def path(index: int) -> str:
-        parts = string.Formatter().parse(str(source.files))
-        return "".join(
-            text + (_filled(str(index + _COUNTS[name]), form or "", table) if name else "")
-            for text, name, form, _ in parts
-        )
 
-    return [path(-1), path(len(table.rows))]
+def _path(pattern: str, values: dict[str, str], table: Table) -> str:
+    parts = string.Formatter().parse(pattern)
+    return "".join(
+        text + ("" if name is None else _filled(values[name], form or "", table)) for text, name, form, _ in parts
+    )
 
 
 def _filled(text: str, form: str, table: Table) -> str:

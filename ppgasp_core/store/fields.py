@@ -1,6 +1,7 @@
 """Zarr stores of fields, written and read a tile at a time."""
 
 import itertools
+import json
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from math import ceil
@@ -14,11 +15,14 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from .. import __version__, files
 from ..errors import InputError
 from ..geometry import Geometry, Tiling, Window, window_shape
-from .layout import FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version
+from ..grid_mapping import field_attributes, placed_coordinates
+from ..results.base import Json
+from .layout import COORDINATE_SUFFIX, FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version, own_names
 from .strict import DamagedStore, StrictStore, check_chunk, plain_store
 
 CHUNK_VALUES = 1 << 18
-_COORDINATE_SUFFIX = "_coordinate"
+_TABLES = ("field", "model", "summary")
+"""Attributes that are kept as JSON text, as NetCDF can hold no table."""
 
 
 def _codecs() -> list[Any]:
@@ -31,14 +35,17 @@ def rows_per_chunk(tiling: Tiling, rows: int | None = None) -> int:
     return max(1, wanted if rows is None else min(rows, wanted))
 
 
-def store_attributes(path: str) -> dict[str, Any] | None:
+def store_attributes(path: str) -> Json | None:
     """The attributes of one of our stores; None for anything else."""
     metadata = files.read_json(files.join(path, "zarr.json"))
     attributes = metadata.get("attributes", {}) if isinstance(metadata, dict) else {}
     if KIND_KEY not in attributes:
         return None
     check_version(path, attributes)
-    return dict(attributes)
+    return {
+        key: json.loads(value) if key in _TABLES and isinstance(value, str) else value
+        for key, value in attributes.items()
+    }
 
 
 def create_store(
@@ -51,9 +58,8 @@ def create_store(
     rows: int | None = None,
 ) -> None:
     """Write the metadata and the small variables. `fields` maps each tiled variable to its dtype."""
-    taken = {*fields, *small.variables, *STORES[kind]}
-    coords = {name + _COORDINATE_SUFFIX * (name in taken): coord for name, coord in geometry.coords.items()}
-    crs: dict[str, Any] = {"crs": geometry.crs} if geometry.crs else {}
+    coords = own_names(placed_coordinates(geometry), {*fields, *map(str, small.variables), *STORES[kind]})
+    crs = {"crs": geometry.crs} if geometry.crs else {}
     dataset = small.assign_coords(coords).assign_attrs(
         {
             KIND_KEY: kind,
@@ -74,6 +80,7 @@ def create_store(
         declared = STORES[kind][name]
         leading = [small.sizes[dim] for dim in declared.leading]
         steps = [1] * (len(leading) - 1) + [rows or rows_per_chunk(tiling, size) for size in leading[-1:]]
+        attributes: Json = declared.attributes(geometry.units) | field_attributes(geometry)
         zarr.create_array(
             store,
             name=name,
@@ -84,7 +91,7 @@ def create_store(
             fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
             compressors=_codecs(),
             dimension_names=(*declared.leading, *geometry.dims),
-            attributes=declared.attributes(geometry.units) | crs,
+            attributes=attributes,
         )
 
 
@@ -100,6 +107,8 @@ def _write_small(path: str, dataset: Any, mode: str) -> None:
         if variable.dtype.kind in "US":
             # Fixed-width text has no agreed form in Zarr 3.
             dataset[name] = (variable.dims, variable.values.astype(str).astype(object), variable.attrs)
+    for key, value in dataset.attrs.items():
+        dataset.attrs[key] = json.dumps(value) if key in _TABLES else int(value) if isinstance(value, bool) else value
     encoding = {name: {"compressors": _codecs()} for name in dataset.variables}
     options = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
     dataset.to_zarr(plain_store(path), mode=mode, encoding=encoding, **options)
@@ -114,7 +123,7 @@ class FieldStore:
         self.tiling = Tiling(tuple(attributes["field"]["shape"]), tuple(attributes["field"]["tile"]))
         self._arrays: dict[tuple[str, bool], Any] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Unpickling reads nothing. A fault there kills the worker, and an old task's draft may be gone by then."""
         return {"path": self.path, "attributes": self.attributes, "tiling": self.tiling, "_arrays": {}}
 
@@ -146,9 +155,9 @@ class FieldStore:
     def geometry(self) -> Geometry:
         field = self.attributes["field"]
         coords = {
-            str(name).removesuffix(_COORDINATE_SUFFIX): xr.Variable(coord.dims, coord.values, coord.attrs)
+            str(name).removesuffix(COORDINATE_SUFFIX): xr.Variable(coord.dims, coord.values, coord.attrs)
             for name, coord in self.dataset().coords.items()
-            if set(coord.dims) <= set(field["dims"])
+            if coord.dims and set(coord.dims) <= set(field["dims"])
         }
         return Geometry(tuple(field["dims"]), self.tiling.shape, coords, self.attributes.get("crs"), field["units"])
 
@@ -164,8 +173,10 @@ class FieldStore:
             block = values.astype(array.dtype, copy=False).reshape(*values.shape[:-1], *window_shape(window))
         array[(*leading, ..., *window)] = block
 
-    def modelled_runs(self, tile: int) -> Any:
-        return self.modelled_window(self.tiling.window(tile), slice(None))
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the runs."""
+        return np.dtype(self.array("output").dtype)
 
     def modelled_window(self, window: Window, rows: slice) -> Any:
         """Runs × the window's cells, with NaN in the cells that the mask leaves out."""

@@ -1,13 +1,17 @@
 """Every stored field, declared once. The simulator's own dimensions follow the leading ones."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 from ..errors import InputError
+from ..results.base import Json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 has tables where 2 has their JSON text, and no grid mapping. Both are read as they are."""
 VERSION_KEY = "format_version"
 KIND_KEY = "ppgasp_store"
+COORDINATE_SUFFIX = "_coordinate"
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -17,7 +21,7 @@ class Variable:
     units: str = "1"
     """A template in which {} stands for the output's units."""
 
-    def attributes(self, output_units: str | None) -> dict[str, Any]:
+    def attributes(self, output_units: str | None) -> dict[str, object]:
         if "{}" in self.units and not output_units:
             return {"long_name": self.meaning}
         return {"long_name": self.meaning, "units": self.units.format(output_units)}
@@ -82,7 +86,12 @@ RESERVED_DIMS = {
 }
 
 
-def check_version(path: str, attributes: dict[str, Any]) -> None:
+def own_names(coords: dict[str, Value], taken: set[str]) -> dict[str, Value]:
+    """A simulator's coordinate gives way to a variable of the same name."""
+    return {name + COORDINATE_SUFFIX * (name in taken): coord for name, coord in coords.items()}
+
+
+def check_version(path: str, attributes: Json) -> None:
     version = attributes.get(VERSION_KEY)
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise InputError(

@@ -13,11 +13,12 @@ from typing import Any
 
 from .. import files
 from ..errors import InputError
+from ..results.base import Json, Result
 from .fields import FieldStore, store_attributes
 from .layout import FORMAT_VERSION, VERSION_KEY, check_version
 from .lock import exclusive
 
-Record = dict[str, Any]
+Record = Json
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Draft:
 
     def out(self, name: str) -> str:
         return files.join(self.path, "out", name)
+
+    def write_result(self, name: str, result: Result) -> None:
+        files.write_json(self.out(name), result.to_json())
 
     def work(self, name: str) -> str:
         return files.join(self.path, "work", name)
@@ -151,7 +155,7 @@ class Workdir:
                 if journal := files.read_json(files.join(draft.path, "whole.json")):
                     self._install(stage, draft, journal)
 
-    def _install(self, stage: str, draft: Draft, journal: dict[str, Any]) -> None:
+    def _install(self, stage: str, draft: Draft, journal: Json) -> None:
         """Safe to repeat from any point."""
         record, place = journal["record"], self.private("stages", f"{stage}.json")
         files.write_json(place, record | {"published": False}, indent=None)

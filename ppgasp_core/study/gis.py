@@ -1,13 +1,13 @@
 """The hazard maps for GIS programs, in maps/."""
 
-from typing import Any
-
 import numpy as np
 
 from .. import files
 from ..emulator.overview import overview
+from ..emulator.tiles.in_stores import resumed
 from ..formats.maps import contour_polygons, write_geotiff
 from ..geometry import Geometry
+from ..results.base import Json
 from ..store.fields import FieldStore
 from ..store.layout import STORES
 from ..store.workdir import Draft
@@ -29,9 +29,8 @@ def write_maps(session: Session, draft: Draft, store: FieldStore, names: list[st
         for index in np.ndindex(*(len(axes[dim]) for dim in dims)):
             parts = [_NAME_PARTS[dim].format(f"{axes[dim][at]:.15g}") for dim, at in zip(dims, index, strict=True)]
             maps.append((name, index, draft.out(f"maps/{'_'.join([name, *parts])}.tif")))
-    for _ in session.parts(
-        draft, "geotiffs", "writing GeoTIFFs", write_map, maps, store, session.pool.broadcast(geometry_of, store)
-    ):
+    shared = store, session.pool.broadcast(geometry_of, store)
+    for _ in resumed(session.pool, session.progress, draft, "geotiffs", "writing GeoTIFFs", write_map, maps, *shared):
         pass
     if geometry.crs is None:
         return [
@@ -58,7 +57,7 @@ def write_map(item: tuple[str, tuple[int, ...], str], store: FieldStore, geometr
     )
 
 
-def _contours(session: Session, store: FieldStore, levels: list[float]) -> dict[str, Any]:
+def _contours(session: Session, store: FieldStore, levels: list[float]) -> Json:
     geometry = store.geometry
     assert geometry.map_dims is not None and geometry.crs is not None
     count = int(np.prod(store.array("probability").shape[:2]))

@@ -1,21 +1,43 @@
 """Which inputs a study has."""
 
-from ..errors import InputError
+from ..emulator.saving import stored_inputs
+from ..errors import InputError, nearest
 from ..formats.field import is_id_name
 from ..formats.numbers import parse_number
-from ..formats.readers import read_table
-from ..formats.table import plain_name
+from ..formats.readers import blamed_on
+from ..formats.table import Table, plain_name
 from ..gp.settings import InputSettings
-from ..runs.design import pattern_fields, table_request
+from ..runs.design import pattern_fields
+from ..store.fields import FieldStore
 from .schema import Study
 
 
-def study_inputs(study: Study) -> dict[str, InputSettings]:
-    """[inputs], or else every column but the id and those that only name files."""
-    if study.inputs:
-        return study.inputs
-    runs = study.runs
-    table = read_table(runs.design, table_request(runs))
+def open_saved(path: str) -> FieldStore:
+    with blamed_on("model.load"):
+        store = FieldStore(path)
+        stored_inputs(store)
+        if store.attributes["model"]["own_trend"]:
+            raise InputError(f"{path} was fitted with a trend function, which a study cannot give. Use it from Python")
+    return store
+
+
+def saved_inputs(study: Study, store: FieldStore) -> dict[str, InputSettings]:
+    """[inputs] may give a saved emulator's inputs other planned ranges, and nothing else."""
+    inputs = stored_inputs(store)
+    for name, entry in study.inputs.items():
+        if name not in inputs:
+            raise InputError(f"inputs.{name}: the saved emulator has no such input. {nearest(name, inputs)}")
+        given = entry.model_dump(exclude_defaults=True)
+        for key in given.keys() - {"low", "high"}:
+            if given[key] != getattr(inputs[name], key):
+                raise InputError(f"inputs.{name}.{key}: the saved emulator was fitted otherwise. Remove the key.")
+        inputs[name] = inputs[name].model_copy(update=given)
+    return inputs
+
+
+def table_inputs(study: Study, table: Table) -> dict[str, InputSettings]:
+    """Every column but the id and those that only name files."""
+    runs = study.required_runs
     left_out = {
         table.find(runs.id or "run"),
         *map(table.find, runs.columns if runs.stack == runs.design else []),

@@ -7,8 +7,10 @@ from importlib import metadata
 from typing import Any
 
 from .. import __version__, files
+from ..results.base import Json
 from ..store.layout import FORMAT_VERSION, VERSION_KEY
 from ..store.signature import SAME_WITHIN, difference
+from ..store.workdir import Record
 from .session import Session
 
 NAME = "manifest.json"
@@ -38,7 +40,7 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
-def write_manifest(session: Session, records: dict[str, Any]) -> None:
+def write_manifest(session: Session, records: dict[str, Record]) -> None:
     """`records` are those of the stages that are current."""
     study = session.study
     # Job options are free text for the queue and may hold secrets.
@@ -46,7 +48,7 @@ def write_manifest(session: Session, records: dict[str, Any]) -> None:
         mode="json", exclude_none=True, exclude={"cluster": {"job_options"}, "validation": True}
     )
     resolved["validation"] = study.validation.model_dump(mode="json", exclude_unset=True)
-    results: dict[str, Any] = {}
+    results: Json = {}
     for stage, record in records.items():
         results |= {f"{stage} {name}": values for name, values in record["summary"].get("signatures", {}).items()}
     tables = [source.design for source in (study.runs, study.heldout, study.predict) if source]
@@ -90,7 +92,7 @@ class Comparison:
         return "\n".join(lines)
 
 
-def compare_manifests(one: dict[str, Any], other: dict[str, Any]) -> Comparison:
+def compare_manifests(one: Json, other: Json) -> Comparison:
     results = [f"{stage} is in only one of them" for stage in sorted(set(one["stages"]) ^ set(other["stages"]))]
     for name in sorted({*one["signatures"], *other["signatures"]}):
         if name not in one["signatures"] or name not in other["signatures"]:
@@ -119,7 +121,7 @@ def compare_manifests(one: dict[str, Any], other: dict[str, Any]) -> Comparison:
     )
 
 
-def _version_changes(one: dict[str, Any], other: dict[str, Any]) -> set[str]:
+def _version_changes(one: Json, other: Json) -> set[str]:
     pairs = [(one["versions"], other["versions"])]
     pairs += [
         (stage["versions"], other["stages"][name]["versions"])
@@ -133,19 +135,20 @@ def _fate(before: str | None, after: str | None) -> str:
     return "is new" if before is None else "is gone" if after is None else "has other content"
 
 
-def _differing(one: dict[str, Any], other: dict[str, Any]) -> list[str]:
+def _differing(one: Json, other: Json) -> list[str]:
     return [key for key in dict.fromkeys([*one, *other]) if one.get(key) != other.get(key)]
 
 
-def data_folder(manifest: dict[str, Any]) -> str:
-    return os.path.dirname(manifest["study"]["runs"]["design"]) + "/"
+def data_folder(manifest: Json) -> str:
+    study = manifest["study"]
+    return f"{os.path.dirname(study['model'].get('load') or study['runs']['design'])}/"
 
 
-def _portable(manifest: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _portable(manifest: Json) -> tuple[Json, Json]:
     """Settings and inputs with paths relative to the design's folder, as a study may have been moved."""
     folder = data_folder(manifest)
 
-    def flat(node: Any, key: str) -> dict[str, Any]:
+    def flat(node: Any, key: str) -> Json:
         if isinstance(node, dict):
             return {
                 name: value for part in node for name, value in flat(node[part], f"{key}.{part}".lstrip(".")).items()

@@ -3,47 +3,44 @@
 import numpy as np
 
 from .. import files
-from ..emulator.maps.events import build_events, check_names
+from ..emulator.events import build_events, check_names
+from ..emulator.maps.places import find_places
 from ..errors import listing, size_text
+from ..geometry import Geometry, Tiling
 from ..gp.structure import Structure
 from ..runs.ensemble import Ensemble
 from ..runs.settings import SourceSettings
 from ..runs.sources import open_mask
 from .pipeline import plan
-from .resources import refuse_oversize, tiling_for
+from .resources import Needs, refuse_oversize, tiling_for
 from .session import Session
+from .stages.predict import new_design, window_of
+from .stages.report import read_terrain
 
 
 def check_settings(session: Session) -> None:
     """Names and paths that would otherwise fail only after the runs have been read."""
     study = session.study
-    x = session.design(study.runs).x
-    Structure(np.nan_to_num(x), session.inputs, study.model, study.seed).check_names()
+    if study.runs:
+        x = np.nan_to_num(session.design(study.runs).x)
+        Structure(x, session.inputs, session.model_settings, study.seed).check_names()
+    inputs = session.inputs
     if study.hazard:
-        check_names(study.hazard, session.inputs)
+        check_names(study.hazard, inputs)
 
 
 def check_study(session: Session) -> list[str]:
     """Raises the study's faults; otherwise describes its size and needs."""
-    from .stages.hazard import find_places
-    from .stages.predict import new_design, window_of
-    from .stages.report import read_terrain
-
-    study = session.study
+    study, saved = session.study, session.saved_model
     check_settings(session)
-    runs = _ensemble(session, "runs", study.runs)
-    first = runs.first_field()
-    geometry = first.geometry
-    if not runs.acceptable:
-        raise runs.error()
-    session.planned, tiling = plan(study), tiling_for(study.cluster, geometry, len(runs.good))
-    need = refuse_oversize(session, tiling, len(runs.good), first.dtype)
-    Structure(runs.x, session.inputs, study.model, study.seed).check([run.id for run in runs.good])
-    if study.runs.mask:
-        with open_mask(study.runs.mask, geometry, study.runs.resample is not None):
-            pass
+    session.planned = plan(study)
+    if saved:
+        geometry, tiling, count = saved.geometry, saved.tiling, f"{len(saved.run_ids)}, in the saved emulator"
+        need = refuse_oversize(session, tiling, len(saved.run_ids), saved.dtype)
+    else:
+        geometry, tiling, count, need = _check_runs(session)
     lines = [
-        f"runs        {len(runs.good)}" + (f" ({len(runs.bad)} skipped: {listing(runs.bad)})" if runs.bad else ""),
+        f"runs        {count}",
         f"inputs      {', '.join(session.inputs)}",
         f"cells       {geometry.cells:,} {geometry.describe()}, in {len(tiling)} tiles",
     ]
@@ -60,7 +57,7 @@ def check_study(session: Session) -> list[str]:
     if study.hazard:
         if not study.hazard.uses_calibration:
             build_events(study.hazard, session.inputs, study.seed).sampler.block(0)
-        find_places(session, geometry)
+        find_places(study.hazard, geometry, study.resamples)
     read_terrain(study, geometry)
     limit, free = study.cluster.worker_memory, files.free_space(study.workdir)
     disk = sum(need.disk.values())
@@ -71,6 +68,22 @@ def check_study(session: Session) -> list[str]:
         f"disk        up to {size_text(disk)} before compression"
         + (f", of {size_text(free)} free" if np.isfinite(free) else ""),
     ]
+
+
+def _check_runs(session: Session) -> tuple[Geometry, Tiling, str, Needs]:
+    study, settings = session.study, session.study.required_runs
+    runs = _ensemble(session, "runs", settings)
+    first = runs.first_field()
+    if not runs.acceptable:
+        raise runs.error()
+    tiling = tiling_for(study.cluster, first.geometry, len(runs.good))
+    need = refuse_oversize(session, tiling, len(runs.good), first.dtype)
+    Structure(runs.x, session.inputs, session.model_settings, study.seed).check([run.id for run in runs.good])
+    if settings.mask:
+        with open_mask(settings.mask, first.geometry, study.resamples):
+            pass
+    skipped = f" ({len(runs.bad)} skipped: {listing(runs.bad)})" if runs.bad else ""
+    return first.geometry, tiling, f"{len(runs.good)}{skipped}", need
 
 
 def _ensemble(session: Session, table: str, settings: SourceSettings) -> Ensemble:

@@ -7,6 +7,7 @@ from .. import files
 from ..errors import InputError
 from ..paths import absolute
 from ..progress import Progress
+from ..results.base import Json
 from ..settings import parse
 from .manifest import NAME, Comparison, compare_manifests, data_folder
 from .pipeline import ensure, plan
@@ -15,7 +16,7 @@ from .schema import Study
 from .study_file import read_study_file
 
 
-def read_manifest(path: str) -> dict[str, Any]:
+def read_manifest(path: str) -> Json:
     if not path.endswith(".json"):
         raise InputError(f"{path} is not a manifest. Give the {NAME} in the workdir of the earlier run.")
     return read_study_file(absolute(path))
@@ -34,8 +35,8 @@ def reproduce_study(path: str, workdir: str, data: str | None, progress: Progres
     # Someone else's manifest must not reach for their scheduler or queue.
     cluster = {"kind": "inline"} if content["cluster"]["kind"] == "inline" else {}
     study = parse(Study, content | {"workdir": workdir, "cluster": cluster}, path)
-    if not files.exists(study.runs.design):
-        raise InputError(f"{study.runs.design} is not there. Say where its folder is now with --data.")
+    if not files.exists(source := study.model.load or study.required_runs.design):
+        raise InputError(f"{source} is not there. Say where its folder is now with --data.")
     stages = [stage for stage in plan(study) if stage in original["stages"]]
     with open_session(study, stages, progress, force=True) as session:
         for stage in stages:

@@ -14,7 +14,6 @@ from ..gp.fitting.posterior_mode import largest_batch
 from ..gp.fitting.whole_model import sample_size
 from ..hazard.counting_limits import BINS, CELLS_AT_ONCE
 from ..hazard.sampling import BLOCK_SAMPLES
-from ..runs.design import read_design
 from ..store.fields import CHUNK_VALUES
 from .session import Session
 
@@ -56,14 +55,12 @@ def tiling_for(cluster: ClusterSettings, geometry: Geometry, runs: int) -> Tilin
 
 def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
     study, size, cells = session.study, np.dtype(dtype).itemsize, prod(tiling.shape)
-    tile, inputs = runs * tiling.tile_cells, len(session.inputs)
-    solver = study.model.solver_for(runs)
-    width = {"dense": runs, "vecchia": study.model.neighbours, "compact": runs / 10}.get(solver, study.model.knots)
+    tile, inputs, model = runs * tiling.tile_cells, len(session.inputs), session.model_settings
+    solver = model.solver_for(runs)
+    width = {"dense": runs, "vecchia": model.neighbours, "compact": runs / 10}.get(solver, model.knots)
     factor = 8.0 * runs * width
-    estimated = (
-        cells / study.cluster.worker_count if study.model.cells == "all" else min(cells, sample_size(study.model))
-    )
-    pairs = runs * largest_batch(study.model, runs)
+    estimated = cells / study.cluster.worker_count if model.cells == "all" else min(cells, sample_size(model))
+    pairs = runs * largest_batch(model, runs)
     resident = _IDLE_WORKER + factor + tile * (size + 8 * 2.5)
     memory = {
         "ingest": _IDLE_WORKER + 3 * size * min(runs * cells, working_values(study.cluster)),
@@ -75,10 +72,12 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
         "validate": resident + 8 * tile + 8 * 14 * min(tile, 1 << 19),
     }
     disk = {"ingest": float(size * runs * cells), "validate": 8.0 * size * cells}
+    if session.saved_model:
+        memory["fit"] = _IDLE_WORKER
     if (heldout := study.heldout) is not None:
         disk["heldout"] = size * len(session.design(heldout).ids) * cells
     if study.predict:
-        samples = len(read_design(study.predict.design, study.predict, list(session.inputs)).ids)
+        samples = len(session.design(study.predict).ids)
         disk["predict"] = size * samples * cells * len(study.predict.variables)
         memory["predict"] = resident + 8 * 10 * max(CHUNK_VALUES, min(samples * tiling.tile_cells, 1 << 20))
     if hazard := study.hazard:

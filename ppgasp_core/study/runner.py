@@ -5,10 +5,10 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from ..errors import ClusterError, InputError
 from ..progress import Progress, TerminalProgress
+from ..results.base import Json
 from ..store.workdir import Workdir
 from .manifest import NAME, write_manifest
 from .pipeline import ensure, plan
@@ -23,7 +23,7 @@ from .study_file import load_study
 class StudyResult:
     name: str
     workdir: str
-    summaries: dict[str, dict[str, Any]]
+    summaries: dict[str, Json]
     """By stage: a headline, warnings, and the content of the stage's JSON file."""
     outputs: dict[str, list[str]]
     """By stage: its files, relative to the workdir."""
@@ -87,7 +87,7 @@ def _write_manifest(session: Session) -> None:
     for stage, state in states.items():
         if state.word == "left over":
             session.progress.warn(f"The {stage} results are not current: {state.detail}.")
-    current = {stage: session.workdir.record(stage) for stage in plan(session.study) if states[stage].done}
+    current = {stage: session.records[stage] for stage in plan(session.study) if states[stage].done}
     write_manifest(session, current)
 
 

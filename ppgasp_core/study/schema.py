@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from ..analysis.settings import CalibrateSettings, CompareSettings, DesignSettings, SensitivitySettings, SuggestSettings
 from ..cluster.settings import ClusterSettings
 from ..emulator.settings import PredictionOptions, ValidationOptions
+from ..errors import InputError
 from ..gp.settings import InputSettings, ModelSettings
 from ..hazard.settings import HazardSettings
 from ..runs.settings import RunsSettings, SourceSettings, TableOptions
@@ -31,16 +32,28 @@ class ReportSettings(Settings):
     """A statement for the top of the page."""
 
 
+class StudyModelSettings(ModelSettings):
+    load: str | None = None
+    """A saved emulator, such as another study's `model.zarr`, in place of `[runs]` and of the other keys here."""
+
+    @model_validator(mode="after")
+    def _loaded_as_it_is(self) -> "StudyModelSettings":
+        changed = [key for key in self.model_dump(exclude_defaults=True) if key != "load"]
+        if self.load and changed:
+            raise ValueError(f"a saved emulator is used as it was fitted, so {changed[-1]} would do nothing; remove it")
+        return self
+
+
 class Study(Settings):
     name: Annotated[str, Field(min_length=1)]
     """The study's title; by default the file's name."""
     workdir: str
     """The folder or fsspec URL of the results; by default `<name>.out`."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    """Fixes every random choice."""
-    runs: RunsSettings
+    """Fixes every random choice. With `model.load` it is by default that of the saved emulator."""
+    runs: RunsSettings | None = None
     inputs: dict[str, InputSettings] = {}
-    model: ModelSettings = ModelSettings()
+    model: StudyModelSettings = StudyModelSettings()
     validation: ValidationSettings = ValidationSettings()
     predict: PredictSettings | None = None
     hazard: HazardSettings | None = None
@@ -58,6 +71,24 @@ class Study(Settings):
             raise ValueError('distribution = "calibration" needs a [calibrate] table; add one')
         return self
 
+    @model_validator(mode="after")
+    def _runs_or_a_saved_emulator(self) -> "Study":
+        if self.runs is None and not self.model.load:
+            raise ValueError("runs: this table is required; add it, or name a saved emulator in model.load")
+        if self.runs is not None and self.model.load:
+            raise ValueError("model.load: a saved emulator holds its own runs; remove [runs], or this key")
+        return self
+
+    @property
+    def required_runs(self) -> RunsSettings:
+        if self.runs is None:
+            raise InputError("runs: this study starts from a saved emulator, and has no design. Add a [runs] table.")
+        return self.runs
+
+    @property
+    def resamples(self) -> bool:
+        return self.runs is not None and self.runs.resample is not None
+
     def with_table(self, table: str, **keys: Any) -> "Study":
         content = self.model_dump(exclude_unset=True)
         return parse(Study, content | {table: (content.get(table) or {}) | keys}, table)
@@ -65,11 +96,11 @@ class Study(Settings):
     @property
     def heldout(self) -> SourceSettings | None:
         """The held-out runs, read like the training runs unless [validation] says otherwise."""
-        own = self.validation
+        own, runs = self.validation, self.runs or SourceSettings()
         if own.design is None:
             return None
         shared = {"decimal", "encoding", "units", "missing", "nodata", "nodata_value", "resample", "mask"}
-        if (own.stack is None) == (self.runs.stack is None):
+        if (own.stack is None) == (runs.stack is None):
             shared |= {"variable", "columns", "run_dimension", "reduce", "id"}
         stated = own.model_fields_set & set(SourceSettings.model_fields)
-        return SourceSettings(**self.runs.model_dump(include=shared) | own.model_dump(include=stated))
+        return SourceSettings(**runs.model_dump(include=shared) | own.model_dump(include=stated))

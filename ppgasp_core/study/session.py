@@ -2,24 +2,27 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from typing import Any
 
 from .. import files
 from ..cluster.pool import InlinePool, Pool
 from ..cluster.start import open_pool
-from ..gp.design_range import DesignRange
-from ..gp.settings import InputSettings
+from ..emulator.saving import broadcast_model
+from ..emulator.tiles.in_stores import InStores
+from ..emulator.tiles.workplace import Fitted, HeldOut, Runs
+from ..formats.readers import read_table
+from ..formats.table import Table
+from ..gp.settings import InputSettings, ModelSettings
 from ..progress import Progress
-from ..runs.design import Design, read_design
+from ..results.base import Json
+from ..runs.design import Design, design_of, table_request
 from ..runs.fingerprints import FileDigests
 from ..runs.settings import SourceSettings
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
-from .inputs import study_inputs
-from .schema import Study
+from .inputs import open_saved, saved_inputs, table_inputs
+from .schema import PredictSettings, Study
 
 _FEW_CELLS = 1_000_000
 
@@ -33,7 +36,9 @@ class Session:
         self.records: dict[str, Record] = {}
         self.planned: list[str] = []
         self.built: list[str] = []
-        self.memo: dict[Any, Any] = {}
+        self._tables: dict[str, Table] = {}
+        self._designs: dict[str, Design] = {}
+        self._warned: set[str] = set()
         self._cluster = ExitStack()
 
     @cached_property
@@ -41,27 +46,54 @@ class Session:
         return FileDigests(None if self.force else (self.parent or self.workdir).private("files.json"))
 
     @cached_property
-    def inputs(self) -> dict[str, InputSettings]:
-        return study_inputs(self.study)
+    def saved_model(self) -> FieldStore | None:
+        """The emulator that the study starts from, in place of runs."""
+        return open_saved(self.study.model.load) if self.study.model.load else None
 
-    def design(self, source: SourceSettings) -> Design:
-        key = ("design", source.model_dump_json())
-        if key not in self.memo:
-            self.memo[key] = read_design(str(source.design), source, list(self.inputs), source.limit)
-        return self.memo[key]  # type: ignore[no-any-return]
+    @cached_property
+    def model_settings(self) -> ModelSettings:
+        own = (
+            self.saved_model.attributes["model"]["settings"]
+            if self.saved_model
+            else self.study.model.model_dump(exclude={"load"})
+        )
+        return ModelSettings(**own)
+
+    @cached_property
+    def inputs(self) -> dict[str, InputSettings]:
+        if self.saved_model:
+            return saved_inputs(self.study, self.saved_model)
+        return self.study.inputs or table_inputs(self.study, self._table(self.study.required_runs))
+
+    def _table(self, source: SourceSettings | PredictSettings) -> Table:
+        key = str(source.design), table_request(source)
+        if (name := repr(key)) not in self._tables:
+            self._tables[name] = read_table(*key, warn=self.warn)
+        return self._tables[name]
+
+    def design(self, source: SourceSettings | PredictSettings) -> Design:
+        if (key := source.model_dump_json()) not in self._designs:
+            limit = source.limit if isinstance(source, SourceSettings) else None
+            self._designs[key] = design_of(self._table(source), source, list(self.inputs), limit)
+        return self._designs[key]
+
+    def warn(self, text: str) -> None:
+        """Once in a run."""
+        if text not in self._warned:
+            self._warned.add(text)
+            self.progress.warn(text)
 
     def store(self, name: str) -> FieldStore:
         return FieldStore(self.workdir.path(name))
 
-    def design_range(self) -> DesignRange:
-        periods = tuple(entry.period for entry in self.inputs.values())
-        return DesignRange.of(self.store("runs.zarr").array("inputs")[:], periods)
+    def training_runs(self) -> FieldStore:
+        return self.saved_model or self.store("runs.zarr")
 
     @property
     def calibration_table(self) -> str:
         return self.workdir.path("calibration.csv")
 
-    def summary(self, stage: str) -> dict[str, Any]:
+    def summary(self, stage: str) -> Json:
         return self.records[stage]["summary"]  # type: ignore[no-any-return]
 
     def warnings(self, stage: str) -> list[str]:
@@ -97,38 +129,13 @@ class Session:
         self.__dict__.pop("pool", None)
         self._cluster.close()
 
-    def parts(
-        self,
-        draft: Draft,
-        step: str,
-        label: str,
-        function: Callable[..., Any],
-        items: Sequence[Any],
-        *shared: Any,
-    ) -> Iterator[tuple[int, Any]]:
-        """Yield (position, function(item, *shared)), skipping the parts that an interrupted run finished."""
-        done = {int(name) for name in draft.finished(step)}
-        if done:
-            self.progress.note(f"  resuming: {len(done)} of {len(items)} parts were done")
-        with self.progress.bar(label, len(items)) as advance:
-            for position in sorted(done):
-                advance()
-                yield position, draft.result(step, position)
-            left = ((position, item) for position, item in enumerate(items) if position not in done)
-            task = _Part(function, draft, step)
-            for (position, _), result in self.pool.map(task, left, *shared) if len(done) < len(items) else ():
-                advance()
-                yield position, result
+    def place(self, draft: Draft, runs: Runs | None = None) -> InStores:
+        """Where a stage has the emulator work: by default on the model's own runs."""
+        return InStores(runs or self.store("model.zarr"), self.pool, self.progress, draft)
 
+    def fitted(self) -> Fitted:
+        return broadcast_model(self.pool, self.store("model.zarr"), self.inputs)
 
-class _Part:
-    """Runs on a worker, and marks its part as done once all of it is stored."""
-
-    def __init__(self, function: Callable[..., Any], draft: Draft, step: str) -> None:
-        self.function, self.draft, self.step = function, draft, step
-        self.__name__ = function.__name__
-
-    def __call__(self, numbered: tuple[int, Any], *shared: Any) -> Any:
-        result = self.function(numbered[1], *shared)
-        self.draft.finish(self.step, numbered[0], result)
-        return result
+    def heldout(self) -> HeldOut | None:
+        store = self.store("heldout.zarr") if self.study.heldout else None
+        return HeldOut(store, store.array("inputs")[:], store.run_ids) if store else None

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from ..errors import InputError, listing
 from ..runs.fingerprints import digest
-from .pipeline import STAGES, ingredients, plan
-from .sections import current_analyses
+from .pipeline import STAGES, plan
 from .session import Session
+from .stage import current
+from .stages.report_sections import ANALYSES
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,9 @@ def stage_states(session: Session) -> dict[str, State]:
         record = session.workdir.record(stage)
         resumable = "; an interrupted run will resume" * session.workdir.has_draft(stage)
         try:
-            parts = ingredients(session, stage, fingerprints)
+            # What this run has just checked is not worked out again.
+            known = session.records.get(stage)
+            parts = known["ingredients"] if known else STAGES[stage].digests(session, fingerprints)
         except InputError as error:
             fingerprints[stage], states[stage] = "", State("stale" if record else "missing", str(error))
             continue
@@ -49,13 +52,13 @@ def stage_states(session: Session) -> dict[str, State]:
 
 def _unplanned(session: Session, fingerprints: dict[str, str]) -> dict[str, State]:
     """Results in the workdir of stages that the study file has no table for."""
-    current, states = current_analyses(session, fingerprints), {}
+    up_to_date, states = current(ANALYSES, session, fingerprints), {}
     for stage in STAGES:
-        if stage not in fingerprints and stage != "heldout" and (record := session.workdir.record(stage)):
+        if stage not in fingerprints and not STAGES[stage].stores_runs and (record := session.workdir.record(stage)):
             done = State("done", f"{record['finished']}: {record['summary']['headline']}")
             states[stage] = (
                 done
-                if stage in current
+                if stage in up_to_date
                 else State("left over", f"{record['outputs'][0]} is from an earlier version of the study")
             )
     return states

@@ -13,13 +13,16 @@ from ..errors import InputError, StudyWarning
 from ..formats.readers import blamed_on
 from ..formats.text import read_text
 from ..paths import absolute, refuse_credentials, resolved
+from ..results.base import Json
 from ..settings import parse
 from ..store.layout import check_version
+from .inputs import open_saved
 from .schema import Study
 
 _SOURCE_PATHS = ("design", "files", "stack", "mask")
 _PATHS = (
     ("workdir",),
+    ("model", "load"),
     *((table, key) for table in ("runs", "validation") for key in _SOURCE_PATHS),
     ("predict", "design"),
     ("report", "terrain"),
@@ -49,10 +52,14 @@ def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | N
             table[key] = resolved(table[key], os.path.dirname(path), place, is_pattern=pattern[-1] == "files")
     for table, key, place in _matches(content, ("cluster", "address"), path + ": "):
         refuse_credentials(table[key], place)
-    return parse(Study, content, path)
+    study = parse(Study, content, path)
+    if study.model.load and "seed" not in content:
+        # So that the same events give the maps of the study that it came from.
+        return parse(Study, content | {"seed": open_saved(study.model.load).attributes["model"]["seed"]}, path)
+    return study
 
 
-def read_study_file(path: str) -> dict[str, Any]:
+def read_study_file(path: str) -> Json:
     with blamed_on(path), files.local_copy(path) as local:
         text, guessed = read_text(local)
         if path.endswith(".json"):
@@ -87,7 +94,7 @@ def slug(name: str) -> str:
     return re.sub(r"[^\w .-]+", "_", name).strip(". ")[:100] or "study"
 
 
-def _matches(node: Any, pattern: tuple[str, ...], place: str) -> Iterator[tuple[dict[str, Any], str, str]]:
+def _matches(node: Any, pattern: tuple[str, ...], place: str) -> Iterator[tuple[Json, str, str]]:
     if isinstance(node, dict):
         for key in [key for key in node if pattern[0] in (key, "*")]:
             if pattern[1:]:

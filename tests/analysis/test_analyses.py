@@ -130,7 +130,7 @@ def test_the_analyses_as_stages(project):
     emulator = pp.load(project.out / "model.zarr")
     boxed = pp.fit(
         project.train,
-        synthetic.stack(project.train),
+        synthetic.stack(project.train).assign_attrs(crs=synthetic.CRS),
         inputs=PERIODIC | {"size": {"low": 1, "high": 3}},
         transform="sqrt",
         starts=1,

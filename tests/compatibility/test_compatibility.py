@@ -1,5 +1,7 @@
+import json
 import runpy
 import tarfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -44,3 +46,30 @@ def test_the_stored_study_needs_no_new_ingest_and_gives_its_maps_again(stored):
 
 def test_the_old_program_runs(stored):
     runpy.run_path(HERE / "program.py")
+
+
+def test_the_stored_model_gives_the_stored_maps_themselves(stored):
+    then, study = xr.open_zarr("out/hazard.zarr", consolidated=False), tomllib.loads(Path("study.toml").read_text())
+    loaded = pp.load("out/model.zarr")
+    runs = xr.open_zarr("out/runs.zarr", consolidated=False)["output"].load()
+    refitted = pp.fit(pd.read_csv("train.csv"), runs, inputs=study["inputs"], form="product", **study["model"])
+    for emulator in (loaded, refitted):
+        now = emulator.hazard(**study["hazard"], counting="median")
+        for name in then.data_vars:
+            np.testing.assert_allclose(now[name], then[name], rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+def test_a_study_starts_from_the_stored_model(stored):
+    text = (stored / "study.toml").read_text().splitlines()
+    lines = [line for line in text if not line.startswith(("runs", "model", "workdir"))]
+    (stored / "theirs.toml").write_text("\n".join([*lines, 'model = {load = "out/model.zarr"}']))
+    scores = pp.run_study("theirs.toml").summaries["validate"]["scores"]
+    assert scores["rmse"] == pytest.approx(json.loads((stored / "out/validation.json").read_text())["rmse"])
+
+
+def test_a_model_with_a_size_predicts_as_it_did(tmp_path):
+    with tarfile.open(HERE / "format-2.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    emulator, then = pp.load(tmp_path / "model.zarr"), xr.load_dataset(tmp_path / "predictions.nc")
+    assert emulator.summary["form"] == "two_scales_and_size"
+    xr.testing.assert_allclose(emulator.predict(pd.read_csv(tmp_path / "new.csv")), then, atol=1e-6)

@@ -115,12 +115,12 @@ def test_a_passing_fault_is_retried(served, project):
 from ppgasp_core.study.stages import fit
 from ppgasp_flows import fit_flow, tasks
 tasks.RETRY_DELAYS[:] = [0.1]
-real, faults = fit.build, [ConnectionError("the disk blinked")]
+real, faults = fit.fit_model, [ConnectionError("the disk blinked")]
 def flaky(*arguments):
     if faults:
         raise faults.pop()
     return real(*arguments)
-fit.build = flaky
+fit.fit_model = flaky
 print(fit_flow({str(project.study)!r})["built"])
 """
     environment = prefect_environment(project.folder / "home", PREFECT_API_URL=f"{served[0].origin}/api")

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.utils.estimator_checks import check_estimator
 
 import ppgasp_core as pp
-from ppgasp_core.emulator import run_array
+from ppgasp_core.emulator.tiles import run_array
 
 NEW = np.array([[1.1, 0.5], [1.15, 0.55], [0.3, 1.2]])
 FIXED = {"ranges": [0.4, 0.6], "nugget": 0.05, "intervals": "student"}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from ppgasp_core.emulator.maps.events import build_events
+from ppgasp_core.emulator.events import build_events
 from ppgasp_core.gp.settings import InputSettings
 from ppgasp_core.hazard import learning
 from ppgasp_core.hazard.settings import HazardSettings

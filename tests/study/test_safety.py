@@ -17,9 +17,9 @@ from servers import alive, until
 from synthetic import COMMAND, HAZARD, Project, assert_same_results
 
 import ppgasp_core as pp
+from ppgasp_core.emulator import prediction
 from ppgasp_core.errors import ClusterError
 from ppgasp_core.store.fields import FieldStore
-from ppgasp_core.study.stages import predict
 
 TILES = {"tile_cells": 42}
 SMALL_HAZARD = HAZARD | {"years": [1], "thresholds": [1], "levels": [], "uncertainty": False}
@@ -94,7 +94,7 @@ def test_a_killed_command_leaves_no_worker_and_no_lock(tmp_path):
 
 def test_a_full_disk_keeps_the_last_result_and_the_next_run_resumes(project, monkeypatch):
     project.write_full(cluster=TILES).run("predict")
-    before, tiles, write, predict_tile = project.open("predictions"), [], FieldStore.write, predict.predict_tile
+    before, tiles, write, predict_tile = project.open("predictions"), [], FieldStore.write, prediction.predict_tile
 
     def write_until_full(store, name, tile, *rest):
         if tile == 2:
@@ -106,7 +106,9 @@ def test_a_full_disk_keeps_the_last_result_and_the_next_run_resumes(project, mon
         patch.setattr(FieldStore, "write", write_until_full)
         project.run("predict")
     xr.testing.assert_identical(project.open("predictions"), before)
-    monkeypatch.setattr(predict, "predict_tile", lambda tile, *rest: tiles.append(tile) or predict_tile(tile, *rest))
+    monkeypatch.setattr(
+        prediction, "predict_tile", lambda tile, *rest: tiles.append(tile.number) or predict_tile(tile, *rest)
+    )
     project.run("predict")
     assert tiles == [2, 3]
     assert project.open("predictions")["mean"].notnull().all()
@@ -184,4 +186,4 @@ def test_a_store_that_is_gone_cannot_kill_the_worker_that_unpickles_it(project):
     shutil.rmtree(project.out)
     received = pickle.loads(sent)
     with pytest.raises(pp.InputError, match="is missing"):
-        received.modelled_runs(0)
+        received.modelled_window(received.tiling.window(0), slice(None))

@@ -13,7 +13,8 @@ from ...errors import InputError, listing, nearest
 from ...formats.datasets import RUN_DIMS
 from ...formats.field import is_id_name
 from ...geometry import Geometry
-from ...gp.arrays import Array
+from ...gp.arrays import Array, is_lazy
+from ...grid_mapping import GRID_MAPPING
 from ...runs.design import id_key
 from ...store.layout import RESERVED_DIMS
 
@@ -25,6 +26,10 @@ class Inputs:
     ids: list[str] | None
     counted: bool = False
     """It came as a pandas object with the default index."""
+
+    @property
+    def labels(self) -> list[str]:
+        return self.ids or [str(row) for row in range(len(self.values))]
 
 
 @dataclass(frozen=True)
@@ -127,8 +132,10 @@ def as_outputs(y: Any, label: str) -> Outputs:
         dim = next((dim for dim in y.dims if str(dim).lower() in RUN_DIMS), y.dims[0])
         y = y.transpose(dim, ...)
         ids = _coordinate_ids(y, dim)
+        mapping = y.coords.get(y.attrs.get("grid_mapping") or y.encoding.get("grid_mapping") or GRID_MAPPING)
+        crs = y.attrs.get("crs") or (None if mapping is None else mapping.attrs.get("crs_wkt"))
         geometry, y = (
-            Geometry.of(y).without(str(dim)).renamed({name: f"{name}_" for name in RESERVED_DIMS}),
+            Geometry.of(y, crs).without(str(dim)).renamed({name: f"{name}_" for name in RESERVED_DIMS}),
             y.data,
         )
     elif isinstance(y, pd.DataFrame):
@@ -145,10 +152,6 @@ def as_outputs(y: Any, label: str) -> Outputs:
     if values.ndim == 0 or 0 in values.shape:
         raise InputError(f"{label} has the shape {values.shape}. Give the runs along the first axis.")
     return Outputs(values, geometry, ids, counted and ids is None)
-
-
-def is_lazy(values: Any) -> bool:
-    return hasattr(values, "dask")
 
 
 def matched(x: Inputs, y: Outputs) -> tuple[Array, list[str]]:

@@ -1,165 +1,25 @@
-"""Pushes sampled events through the emulator into a tally.
+"""Pushes the sampled events through a block of cells into a tally."""
 
-The kriging weights of a block of events are the same for every cell, so they are computed once and kept.
-"""
-
-import io
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...gp.arrays import Array, blocks
+from ...gp.arrays import Array, blocks, varies
 from ...gp.prediction.intervals import HEIGHT_EDGES, WIDTH_EDGES, CalibratedIntervals
 from ...gp.prediction.model import Cells, Model
 from ...gp.solvers.interface import Matrix
 from ...hazard.counting_limits import CELLS_AT_ONCE
 from ...hazard.exceedance import Exceedance
-from ...hazard.sampling import BLOCK_SAMPLES, Sampler
-from ...hazard.settings import HazardSettings
-from ...hazard.tally import ChanceTally, Question, Tally, Weights, constant_maps
-from .events import Events
+from ...hazard.sampling import BLOCK_SAMPLES
+from ...hazard.tally import ChanceTally, Question, Tally, Weights, as_stored, constant_maps
+from ..events import Events
+from .stream import EventBlock, EventStream, narrowed
 
-_NEGLIGIBLE = 1e-15
-"""Smaller weights are dropped: products of them would be denormal floats, which are very slow."""
 Watcher = Callable[[slice, int, int, Array], None]
 """Sees (varying cells, block number, row, cells × events). A row is a threshold's chances or, when medians are
 counted, the latent median, lower bound or upper bound."""
-
-
-@dataclass(frozen=True)
-class EventBlock:
-    x: Array
-    mean_weights: Matrix
-    scale_weights: Matrix | None
-    weights: Array
-    outside: Array
-    """Events × inputs: beyond the runs."""
-    case_weights: Array | None
-    crowd: Array
-
-    @classmethod
-    def sample(
-        cls, model: Model, sampler: Sampler, number: int, settings: HazardSettings, shares: Array, dtype: Any
-    ) -> "EventBlock":
-        """`shares` are those of the events that lie nearest to each run."""
-        samples, bounds = sampler.block(number), settings.uncertainty
-        x = model.design_range.clip(samples.x) if settings.outside == "clip" else samples.x
-        mean, scale = model.weights(x) if bounds or settings.counting == "calibrated" else (model.mean_weights(x), None)
-        cases = None if samples.case_weights is None or not bounds else samples.case_weights.astype("float32")
-        scale = None if scale is None else _narrowed(scale, dtype)
-        crowd = shares[model.nearest_runs(model.structure.x, x)].astype(dtype)
-        return cls(
-            x, _narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases, crowd
-        )
-
-    def to_bytes(self) -> bytes:
-        arrays: dict[str, Any] = {}
-        for name, value in vars(self).items():
-            if sparse.issparse(value):
-                arrays |= {f"{name}.{part}": getattr(value, part) for part in ("data", "indices", "indptr", "shape")}
-            elif value is not None:
-                arrays[name] = value
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
-        return buffer.getvalue()
-
-    @classmethod
-    def from_bytes(cls, content: bytes) -> "EventBlock":
-        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-
-            def restored(name: str) -> Any:
-                if f"{name}.data" not in arrays:
-                    return arrays.get(name)
-                parts = tuple(arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr"))
-                return sparse.csr_array(parts, shape=tuple(arrays[f"{name}.shape"]))
-
-            return cls(*map(restored, cls.__annotations__))
-
-    def totals(self) -> dict[str, Any]:
-        return {
-            "weight": self.weights.sum(),
-            "cases": 0.0 if self.case_weights is None else self.case_weights.sum(axis=0, dtype=float),
-            "outside": self.weights @ np.column_stack([self.outside, self.outside.any(axis=1)]),
-        }
-
-
-def _narrowed(matrix: Matrix, dtype: Any) -> Matrix:
-    if sparse.issparse(matrix):
-        return sparse.csr_array(matrix, dtype=dtype)
-    matrix = np.array(matrix, dtype=dtype, order="C")
-    if dtype == "float32":
-        matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
-    return matrix
-
-
-def working_type(model: Model, typical_wet_value: float) -> str:
-    """32-bit floats for fields that start at zero, where their rounding is far below the emulator's error."""
-    if not model.shares_weights or model.structure.solver_name not in ("dense", "vecchia"):
-        # The other solvers multiply R⁻¹y, whose terms are large and cancel.
-        return "float64"
-    return (
-        "float32"
-        if typical_wet_value and 1e-4 < model.transform.forward(np.array(typical_wet_value)) < 1e8
-        else "float64"
-    )
-
-
-@dataclass(frozen=True)
-class EventStream:
-    """All blocks in order, with what normalises each replicate."""
-
-    load: Callable[[int], EventBlock]
-    blocks_per_replicate: int
-    weight_sums: list[float]
-    case_sums: list[Any]
-    outside: Array
-    """The probability outside the design for each input, and last for any input."""
-    dtype: str
-    count: int
-
-    @classmethod
-    def from_totals(
-        cls,
-        load: Callable[[int], EventBlock],
-        sampler: Sampler,
-        totals: Iterable[tuple[int, dict[str, Any]]],
-        dtype: str,
-    ) -> "EventStream":
-        sums: list[dict[str, Any]] = [{"weight": 0.0, "cases": 0.0, "outside": 0.0} for _ in range(sampler.replicates)]
-        for number, found in sorted(totals, key=lambda pair: pair[0]):
-            replicate = sums[number // sampler.blocks_per_replicate]
-            for name in replicate:
-                replicate[name] = replicate[name] + np.asarray(found[name])
-        outside = np.mean([each["outside"] / each["weight"] for each in sums], axis=0)
-        weights, cases = ([each[name] for each in sums] for name in ("weight", "cases"))
-        return cls(
-            load,
-            sampler.blocks_per_replicate,
-            weights,
-            cases,
-            outside,
-            dtype,
-            sampler.replicates * sampler.per_replicate,
-        )
-
-    def run(self, tally: Tally, count: Callable[[int, EventBlock, Weights], None]) -> dict[str, Array]:
-        for replicate, (total, case_totals) in enumerate(zip(self.weight_sums, self.case_sums, strict=True)):
-            for number in range(replicate * self.blocks_per_replicate, (replicate + 1) * self.blocks_per_replicate):
-                block = self.load(number)
-                plain = (block.weights / total).astype(self.dtype)
-                cases = None if block.case_weights is None else (block.case_weights / case_totals).astype("float32")
-                count(number, block, Weights(plain, plain * block.outside.any(axis=1), cases, block.crowd))
-            tally.end_replicate()
-        return tally.maps()
-
-
-def as_stored(thresholds: Array, y: Array) -> Array:
-    """Rounded like the runs: a depth of 0.1 in 32 bits is a little above 0.1, but does not exceed it."""
-    with np.errstate(over="ignore"):
-        return thresholds.astype(y.dtype).astype(float)
 
 
 def hazard_maps(
@@ -175,8 +35,8 @@ def hazard_maps(
 
     `watcher(cells)` may give a Watcher for some of them, by index.
     """
-    thresholds = as_stored(thresholds, y)
-    varying = np.flatnonzero(y.max(axis=0) > y.min(axis=0))
+    thresholds = as_stored(thresholds, y.dtype)
+    varying = np.flatnonzero(varies(y))
     constants = constant_maps(y.min(axis=0), thresholds, question, events.outside[-1])
     maps = {name: values.astype(np.result_type(y.dtype, "float32")) for name, values in constants.items()}
     del constants
@@ -188,25 +48,11 @@ def hazard_maps(
     return maps
 
 
-def question_for(settings: HazardSettings, events: Events, floored: bool) -> Question:
-    interval = settings.interval if settings.uncertainty else None
+def question_for(events: Events, floored: bool) -> Question:
+    settings = events.settings
+    interval, without_event = settings.interval if settings.uncertainty else None, 0.0 if floored else np.nan
     return Question(
-        tuple(settings.years),
-        tuple(settings.levels),
-        events.rate,
-        events.sampler.replicates,
-        interval,
-        0.0 if floored else np.nan,
-    )
-
-
-def maps_in_memory(model: Model, y: Array, settings: HazardSettings, events: Events, dtype: str) -> dict[str, Array]:
-    """The maps of a few cells by their medians, with no store."""
-    sampler, shares = events.sampler, np.zeros(len(model.structure.x))
-    kept = [EventBlock.sample(model, sampler, number, settings, shares, dtype) for number in range(sampler.blocks)]
-    stream = EventStream.from_totals(kept.__getitem__, sampler, enumerate(block.totals() for block in kept), dtype)
-    return hazard_maps(
-        model, y, stream, np.array(settings.thresholds), question_for(settings, events, model.transform.floored), None
+        tuple(settings.years), tuple(settings.levels), events.rate, events.sampler.replicates, interval, without_event
     )
 
 
@@ -231,7 +77,7 @@ def _tally(
     )
     with_scales = exceedance is not None or question.interval is not None
     if model.shares_weights:
-        basis, energy = _narrowed(cells.basis.T, dtype), _narrowed(cells.energy.T, dtype) if with_scales else None
+        basis, energy = narrowed(cells.basis.T, dtype), narrowed(cells.energy.T, dtype) if with_scales else None
 
     def predictions(block: EventBlock) -> Iterator[tuple[slice, Array, Any]]:
         """Some cells, and their means and squared scales."""

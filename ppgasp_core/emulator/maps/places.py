@@ -1,7 +1,5 @@
 """Named sites and regions: which cells they are, and whether an event reaches them."""
 
-import base64
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +10,15 @@ from ...errors import InputError, listing, nearest
 from ...formats.areas import covered, is_geojson, positions, read_polygons
 from ...formats.crs import reproject_points
 from ...formats.maps import LON_LAT
+from ...formats.readers import blamed_on
 from ...geometry import Geometry, Window, whole
 from ...gp.arrays import Array
 from ...hazard.sampling import BLOCK_SAMPLES
-from ...hazard.settings import PlaceSettings
+from ...hazard.settings import HazardSettings, PlaceSettings
 from ...hazard.tally import ChanceTally, Question, Tally, Weights
 from ...runs.sources import open_mask
-from .counting import EventBlock, EventStream, Watcher
+from .counting import Watcher
+from .stream import EventBlock, EventStream
 
 
 def locate(place: PlaceSettings, geometry: Geometry) -> tuple[int, ...]:
@@ -90,6 +90,19 @@ class Region:
             return mask.read(window).ravel()
 
 
+def find_places(
+    settings: HazardSettings, geometry: Geometry, resample: bool
+) -> tuple[dict[str, tuple[int, ...]], list[Region]]:
+    sites, regions = {}, []
+    for name, place in settings.sites.items():
+        with blamed_on(f"hazard.sites.{name}"):
+            sites[name] = locate(place, geometry)
+    for name, path in settings.regions.items():
+        with blamed_on(f"hazard.regions.{name}"):
+            regions.append(Region.read(path, geometry, resample))
+    return sites, regions
+
+
 class RegionHits:
     """For each region, the highest of its cells in each row that a Watcher sees, for every event.
 
@@ -118,23 +131,12 @@ class RegionHits:
 
         return watch if members else None
 
-    def packed(self) -> dict[str, str]:
-        return {
-            str(region): base64.b64encode(zlib.compress(hits.tobytes(), 1)).decode()
-            for region, hits in self.hits.items()
-        }
-
-    @staticmethod
-    def unpacked(text: str, dtype: str) -> Array:
-        return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype)
-
 
 def region_maps(
     hits: Array, events: EventStream, thresholds: Array, question: Question, calibrated: bool
 ) -> dict[str, Array]:
     """Probabilities from each region's hits and the latent thresholds, by tallying each region as one cell."""
     tally = (ChanceTally if calibrated else Tally)(len(hits), thresholds, question, 0.0, np.asarray)
-    hits = hits.reshape(len(hits), len(thresholds) if calibrated else 3, -1)
 
     def add(number: int, block: EventBlock, weights: Weights) -> None:
         rows = np.ascontiguousarray(hits[:, :, number * BLOCK_SAMPLES :][:, :, : len(weights.plain)].swapaxes(0, 1))

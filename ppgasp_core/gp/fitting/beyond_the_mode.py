@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ...chains import diagnose
+from ...results.model import RangeUncertainty
 from ..arrays import Array
 from ..kernels.interface import Parameters
 from ..prediction.transforms import Transform
 from ..structure import Structure
-from . import posterior_moments as uncertainty
+from . import posterior_moments
 from .cell_sample import CellSample
 from .explanation import input_ranges
 from .likelihood import Composite
@@ -29,7 +30,7 @@ class Estimate:
     parameters: Parameters
     draws: list[Parameters] = field(default_factory=list)
     """Posterior draws over which predictions are averaged."""
-    report: dict[str, Any] | None = None
+    report: RangeUncertainty | None = None
     notes: list[str] = field(default_factory=list)
 
 
@@ -40,34 +41,38 @@ def refine(structure: Structure, sample: CellSample, transform: Transform, mode:
         return Estimate(mode.parameters)
     names = structure.range_names * (space.ranges is None) + ["nugget"] * (space.nugget is None)
 
-    def report(method: str, errors: Array) -> dict[str, Any]:
-        return {"method": method, "log_standard_errors": dict(zip(names, errors.tolist(), strict=True))}
+    def report(method: str, errors: Array, **more: Any) -> RangeUncertainty:
+        return RangeUncertainty(
+            method=method, log_standard_errors=dict(zip(names, errors.tolist(), strict=True)), **more
+        )
 
     if at_mode:
         errors = _sandwich(structure, sample, transform, batches, space.vector(mode.parameters))
         caveat = (
             f"From {len(batches)} batches of runs. The cells are not independent, and these errors do not assume so."
         )
-        return Estimate(mode.parameters, [], report("sandwich", errors) | {"note": caveat})
+        return Estimate(mode.parameters, [], report("sandwich", errors, note=caveat))
     notes = [_DEPENDENT_CELLS] * (sample.varying > 1)
-    density, peak = uncertainty.log_scale_mode(sample_posterior(structure, sample, transform, batches), mode)
+    density, peak = posterior_moments.log_scale_mode(sample_posterior(structure, sample, transform, batches), mode)
     if settings.estimator != "metropolis":
-        method = uncertainty.laplace_mean if settings.estimator == "laplace" else uncertainty.tierney_kadane_mean
+        method = (
+            posterior_moments.laplace_mean if settings.estimator == "laplace" else posterior_moments.tierney_kadane_mean
+        )
         vector, errors = method(density, peak)
         return Estimate(
             space.parameters(np.clip(vector, *space.bounds())), [], report(settings.estimator, errors), notes
         )
 
-    chains = uncertainty.adaptive_metropolis(density, peak, settings.steps, structure.seed)
+    chains = posterior_moments.adaptive_metropolis(density, peak, settings.steps, structure.seed)
     vectors, health = chains.draws.reshape(-1, len(names)), diagnose(chains.draws, names)
-    if not health["converged"]:
+    if not health.converged:
         notes.append(
             "The Metropolis chains have not converged (R-hat up to "
-            f"{max(health['r_hat'].values()):.2f}, effective size "
-            f"down to {min(health['effective_size'].values()):.0f}). Raise model.steps."
+            f"{max(health.r_hat.values()):.2f}, effective size "
+            f"down to {min(health.effective_size.values()):.0f}). Raise model.steps."
         )
     kept = vectors[np.linspace(0, len(vectors) - 1, min(settings.draws, len(vectors))).astype(int)]
-    found = report("metropolis", vectors.std(axis=0)) | health | {"acceptance": chains.acceptance}
+    found = report("metropolis", vectors.std(axis=0), **vars(health), acceptance=chains.acceptance)
     return Estimate(
         space.parameters(np.log(np.exp(vectors).mean(axis=0))), list(map(space.parameters, kept)), found, notes
     )
@@ -90,7 +95,9 @@ def _sandwich(
     bend = np.array(
         [(scores(vector - step).sum(axis=0) - here.sum(axis=0)) / 1e-3 for step in 1e-3 * np.eye(len(vector))]
     )
-    moves = uncertainty.sandwich_moves(here, (bend + bend.T) / 2 + np.diag(ridge * len(some) / len(batches) / weight))
+    moves = posterior_moments.sandwich_moves(
+        here, (bend + bend.T) / 2 + np.diag(ridge * len(some) / len(batches) / weight)
+    )
     if structure.has_two_scales:
         # The ranges that users see are functions of all the parameters.
         size = 1e-3 / max(np.abs(moves).max(), 1e-300)

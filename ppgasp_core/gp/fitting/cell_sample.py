@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, varies
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -25,8 +25,7 @@ class CellSample:
     @classmethod
     def of(cls, y: Array, first_cell: int, size: int, seed: int) -> "CellSample":
         """Sample a tile whose cells have consecutive numbers. Cells with a NaN are not modelled."""
-        low, high = y.min(axis=0), y.max(axis=0)
-        cells = np.flatnonzero(high > low)
+        low, cells = y.min(axis=0), np.flatnonzero(varies(y))
         # Multiples of the golden ratio spread any number of picks evenly over the field.
         shift = np.random.default_rng([seed, 0]).integers(2**64, dtype=np.uint64)
         priorities = (cells + first_cell).astype(np.uint64) * _GOLDEN + shift

@@ -1,10 +1,10 @@
 """What a fitted model says of its inputs, and why it was chosen, in figures and in words."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from ...results.model import Combination, TriedModel
 from ..arrays import Array
 from ..kernels.interface import Parameters
 from ..prediction.model import Model
@@ -38,7 +38,7 @@ def input_ranges(structure: Structure, parameters: Parameters) -> Array:
     )
 
 
-def input_roles(model: Model, y: Array) -> tuple[Array, list[dict[str, Any]]]:
+def input_roles(model: Model, y: Array) -> tuple[Array, list[Combination]]:
     """Each input's relevance, and the combinations of inputs along which the field changes most.
 
     Those are the eigenvectors of the mean's average squared gradient (its active subspace).
@@ -57,7 +57,7 @@ def input_roles(model: Model, y: Array) -> tuple[Array, list[dict[str, Any]]]:
             order = [column for column in np.argsort(-np.abs(vector)) if abs(vector[column]) >= _SHOWN_WEIGHT]
             per_unit = vector / spans
             weights = {structure.names[column]: float(per_unit[column] / per_unit[order[0]]) for column in order}
-            combinations.append({"share": float(share), "weights": weights, "text": _sum_text(weights)})
+            combinations.append(Combination(share=share, weights=weights, text=_sum_text(weights)))
     sizes = np.sqrt(squares.diagonal())
     return sizes / sizes.mean(), combinations
 
@@ -67,21 +67,21 @@ def _sum_text(weights: dict[str, float]) -> str:
     return first + "".join(f" {'−' if weights[name] < 0 else '+'} {abs(weights[name]):.2g} × {name}" for name in others)
 
 
-def candidate_rows(choice: Choice) -> list[dict[str, Any]]:
+def candidate_rows(choice: Choice) -> list[TriedModel]:
     """The chosen one first."""
     ranked = sorted(choice.tried, key=lambda each: (each is not choice.best, each.score(choice.patterns)))
     return [
-        {
-            "form": each.form,
-            "transform": each.transform.name,
-            "score": each.score(choice.patterns),
-            "leave_one_out_rmse": each.rmse,
-        }
+        TriedModel(
+            form=each.form,
+            transform=each.transform.name,
+            score=each.score(choice.patterns),
+            leave_one_out_rmse=each.rmse,
+        )
         for each in ranked
     ]
 
 
-def reasons(choice: Choice, asked: str, combinations: list[dict[str, Any]]) -> list[str]:
+def reasons(choice: Choice, asked: str, combinations: list[Combination]) -> list[str]:
     best, products = choice.best, [each for each in choice.tried if each.form == "product"]
     scored = "the output's square root, so that shallow values count too" if choice.of_roots else "the output"
     scale = "on its own scale" if best.transform.name == "none" else f"on the {best.transform.name} scale"
@@ -111,7 +111,7 @@ def reasons(choice: Choice, asked: str, combinations: list[dict[str, Any]]) -> l
             f"The short scale has {scales.short_share(best.mode.parameters):.1%} of the variance. The inputs {shear}."
         )
     if combinations:
-        parts = "; then ".join(f"{each['text']} ({each['share']:.0%})" for each in combinations)
+        parts = "; then ".join(f"{each.text} ({each.share:.0%})" for each in combinations)
         found.append(f"The field changes most along {parts}.")
     return found
 

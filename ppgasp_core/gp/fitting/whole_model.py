@@ -2,9 +2,9 @@
 
 import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ...errors import InputError, size_text
+from ...results.model import ModelSummary, TriedTransform
 from ..kernels.interface import Parameters
 from ..prediction.intervals import (
     FEWEST_RESIDUALS,
@@ -34,8 +34,7 @@ _INERT_BELOW = 0.1
 @dataclass(frozen=True)
 class Trained:
     model: Model
-    summary: dict[str, Any]
-    """The content of model.json."""
+    summary: ModelSummary
 
 
 def sample_size(settings: ModelSettings) -> int:
@@ -87,13 +86,13 @@ def train(
             f"{size_text(40 * len(structure.x) ** 2)} in each worker, so "
             f'the nearest-neighbour (vecchia) one was used. Set solver = "dense" to insist.'
         )
-    summary = _summary(model, sample, notes, choice, asked) | {
-        "converged": best.mode.converged and (refined.report or {}).get("converged", True),
+    found = {
+        "converged": best.mode.converged and (refined.report is None or refined.report.converged),
         "range_uncertainty": refined.report,
         "seconds": sum(candidate.seconds for candidate in choice.tried) + refining + time.perf_counter() - started,
         "log_posterior": best.mode.log_posterior,
     }
-    return Trained(model, summary)
+    return Trained(model, _summary(model, sample, notes, choice, asked).model_copy(update=found))
 
 
 def _as_rival(model: Model, sample: CellSample) -> Model:
@@ -138,44 +137,44 @@ def _constant_model(structure: Structure, sample: CellSample) -> Trained:
 
 def _summary(
     model: Model, sample: CellSample, notes: list[str], choice: Choice | None = None, asked: str = "product"
-) -> dict[str, Any]:
+) -> ModelSummary:
     structure = model.structure
     every_cell = structure.settings.cells == "all"
     weights, combinations = input_roles(model, sample.values)
     relevance = dict(zip(structure.names, weights.tolist(), strict=True))
     candidates = candidate_rows(choice) if choice else []
     # Each transform is tried with the product of kernels.
-    transforms = [row for row in candidates if row["form"] == "product"]
-    return {
-        "form": structure.settings.form,
-        "explanation": reasons(choice, asked, combinations) if choice else [],
-        "candidates": candidates,
-        "combinations": combinations,
-        "ranges": dict(zip(structure.names, input_ranges(structure, model.parameters).tolist(), strict=True)),
-        "relevance": relevance,
-        "inert_inputs": [name for name, value in relevance.items() if value < _INERT_BELOW],
-        "emulator": structure.settings.emulator,
-        "solver": structure.solver_name,
-        "trend_terms": structure.trend(structure.x[:1]).shape[1],
-        "estimator": structure.settings.estimator,
-        "range_uncertainty": None,
-        "nugget": float(model.parameters.nugget),
-        "jitter": model.solver.jitter,
-        "transform": model.transform.name,
-        "transform_scale": model.transform.scale,
-        "transforms_tried": [
-            {key: row[key] for key in ("transform", "leave_one_out_rmse")}
-            for row in sorted(transforms, key=lambda row: row["transform"] != model.transform.name)
+    transforms = [row for row in candidates if row.form == "product"]
+    return ModelSummary(
+        form=structure.settings.form,
+        explanation=reasons(choice, asked, combinations) if choice else [],
+        candidates=candidates,
+        combinations=combinations,
+        ranges=dict(zip(structure.names, input_ranges(structure, model.parameters).tolist(), strict=True)),
+        relevance=relevance,
+        inert_inputs=[name for name, value in relevance.items() if value < _INERT_BELOW],
+        emulator=structure.settings.emulator,
+        solver=structure.solver_name,
+        trend_terms=structure.trend(structure.x[:1]).shape[1],
+        estimator=structure.settings.estimator,
+        range_uncertainty=None,
+        nugget=float(model.parameters.nugget),
+        jitter=model.solver.jitter,
+        transform=model.transform.name,
+        transform_scale=model.transform.scale,
+        transforms_tried=[
+            TriedTransform(transform=row.transform, leave_one_out_rmse=row.leave_one_out_rmse)
+            for row in sorted(transforms, key=lambda row: row.transform != model.transform.name)
         ],
-        "likelihood": likelihood_name(structure),
-        "batches": len(run_batches(structure)),
-        "intervals": model.intervals.name,
-        "converged": True,
-        "seconds": 0.0,
-        "runs": len(structure.x),
-        "cells": sample.modelled,
-        "varying_cells": sample.varying,
-        "estimation_cells": sample.varying if every_cell else estimation_cells(structure, sample).values.shape[1],
-        "typical_wet_value": sample.typical_wet,
-        "notes": notes,
-    }
+        likelihood=likelihood_name(structure),
+        batches=len(run_batches(structure)),
+        intervals=model.intervals.name,
+        converged=True,
+        seconds=0.0,
+        runs=len(structure.x),
+        cells=sample.modelled,
+        varying_cells=sample.varying,
+        estimation_cells=sample.varying if every_cell else estimation_cells(structure, sample).values.shape[1],
+        typical_wet_value=sample.typical_wet,
+        notes=notes,
+    )

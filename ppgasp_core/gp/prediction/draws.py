@@ -48,7 +48,7 @@ class Drawer:
             (solver.freedom - 2) / random.chisquare(solver.freedom, (count, 1, 1 if self.coherent else width))
         )
         mean, scale = cells.latent_at(self.x_new, self.noise)
-        sd = scale * model.intervals.deviations.take(model.intervals.classes(mean, scale))
+        sd = model.intervals.deviation(mean, scale)
         return mean + sd * tails * (self._correlation_root(solver) @ normal)
 
     def _correlation_root(self, solver: DenseSolver) -> Array:

@@ -5,7 +5,7 @@ mean + multiplier × scale.
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -30,8 +30,7 @@ WIDTH_EDGES = np.array([0.01, 0.03, 0.1, 0.3])
 
 
 class Intervals(Protocol):
-    @property
-    def name(self) -> str: ...
+    name: ClassVar[str]
 
     def energy(self, solver: Solver, latent: Array) -> Array: ...
 
@@ -47,9 +46,13 @@ class Intervals(Protocol):
     def deviations(self) -> Array:
         """The standard deviation of each class, in scales."""
 
+    def deviation(self, mean: Array, scale: Array) -> Array:
+        """The standard deviation of each prediction."""
+        return scale * self.deviations.take(self.classes(mean, scale))
+
 
 @dataclass(frozen=True)
-class StudentIntervals:
+class StudentIntervals(Intervals):
     """One variance for each cell (GB 2.4)."""
 
     freedom: int
@@ -73,7 +76,7 @@ class StudentIntervals:
 
 
 @dataclass(frozen=True)
-class CalibratedIntervals:
+class CalibratedIntervals(Intervals):
     """A variance from the errors at nearby runs, and multipliers from errors of like predictions."""
 
     table: Array

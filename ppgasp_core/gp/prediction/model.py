@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import CACHED_VALUES, Array, blocks
+from ..arrays import CACHED_VALUES, Array, blocks, varies
 from ..design_range import DesignRange
 from ..kernels.interface import Parameters
 from ..solvers.dense import DenseSolver
@@ -73,9 +73,8 @@ class Cells:
 
     def __init__(self, model: Model, y: Array) -> None:
         self.model = model
-        low, high = y.min(axis=0), y.max(axis=0)
-        self.varying = np.flatnonzero(high > low)
-        self.fixed = low.astype(float)
+        self.varying = np.flatnonzero(varies(y))
+        self.fixed = y.min(axis=0).astype(float)
         """The value of each constant cell; NaN where a cell is not modelled."""
         self.latent = model.transform.forward(y.take(self.varying, axis=1))
 

@@ -1,216 +1,43 @@
-"""Gu and Berger's Tables 1, 3 and 4 for the study's own runs, on a sample of cells."""
+"""Writes compare.json."""
 
-import time
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 
-from ... import files
 from ...analysis.settings import CompareSettings
-from ...errors import InputError
-from ...gp.arrays import Array, blocks
-from ...gp.fitting.cell_sample import CellSample, merge_samples
-from ...gp.fitting.posterior_mode import run_batches
-from ...gp.fitting.whole_model import train
-from ...gp.kernels.interface import Parameters
-from ...gp.prediction.model import Model
-from ...gp.prediction.transforms import Transform
-from ...gp.settings import MOST_DENSE_RUNS, ModelSettings
-from ...gp.solver_choice import dense_solver
-from ...gp.structure import Structure
-from ...store.fields import FieldStore
+from ...emulator.comparison import compare
 from ...store.workdir import Draft
 from ..session import Session
-
-_HELD_BACK = 0.2
-_LEVEL = 0.95
-_SHARED_KEYS = {
-    "kernel",
-    "roughness",
-    "smoothness",
-    "isotropic",
-    "trend",
-    "nugget",
-    "prior",
-    "prior_a",
-    "prior_b",
-    "starts",
-}
-_FULL, _ICML, _PER_CELL = "parallel partial", "ICML, predicting with all runs", "one for each cell"
+from ..stage import Ingredients, Outcome, Stage
+from .fit import FIT
+from .ingest import HELDOUT
 
 
-@dataclass(frozen=True)
-class _Split:
-    structure: Structure
-    y: Array
-    x_test: Array
-    y_test: Array
-    transform: Transform
-    lowest: float
-
-    def rmse(self, latent: Array) -> float:
-        return float(np.sqrt(np.mean((self.transform.inverse(latent) - self.y_test) ** 2)))
-
-    def mean(self, parameters: Parameters, rows: Any = slice(None)) -> Array:
-        solver = dense_solver(self.structure.with_settings(form="product").of_runs(rows), parameters)
-        return solver.weights(self.x_test)[0] @ self.transform.forward(self.y[rows])
+def _settings(session: Session) -> CompareSettings:
+    return session.study.compare or CompareSettings()
 
 
-def ingredients(session: Session) -> dict[str, Any]:
-    return {"compare settings": session.study.compare or CompareSettings()}
+def ingredients(session: Session) -> Ingredients:
+    return {"compare settings": _settings(session), "seed": session.study.seed}
 
 
-def sample_tile(tile: int, store: FieldStore, heldout: FieldStore | None, size: int, seed: int) -> CellSample:
-    window = store.tiling.window(tile)
-    y = np.vstack([each.modelled_window(window, slice(None)) for each in (store, heldout) if each])
-    return CellSample.of(y, store.tiling.cell_range(tile).start, size, seed)
-
-
-def _split(session: Session, cells: int) -> _Split:
-    study, store = session.study, session.store("model.zarr")
-    heldout = session.store("heldout.zarr") if study.heldout else None
-    parts = session.pool.map(sample_tile, range(len(store.tiling)), store, heldout, cells, study.seed)
-    sample = merge_samples((part for _, part in parts), cells)
-    x = np.vstack([each.array("inputs")[:] for each in (store, heldout) if each])
-    order = np.arange(len(x)) if heldout else np.random.default_rng([study.seed, 20]).permutation(len(x))
-    fitted, tested = np.split(order, [len(store.run_ids) if heldout else len(x) - max(1, int(_HELD_BACK * len(x)))])
-    if len(fitted) > MOST_DENSE_RUNS or not sample.varying:
-        raise InputError(f"compare: this needs cells that vary, and at most {MOST_DENSE_RUNS:,} runs. Set runs.limit.")
-    structure = Structure(x[fitted], session.inputs, study.model, study.seed)
-    structure.check()
-    transform, y = Transform(**store.attributes["model"]["transform"]), sample.values.astype(float)
-    return _Split(
-        structure,
-        y[fitted],
-        x[tested],
-        y[tested],
-        transform,
-        session.summary("ingest")["span"][0] if not transform.floored else max(sample.lowest, 0),
-    )
-
-
-def _contenders(split: _Split) -> dict[str, ModelSettings]:
-    own, runs = split.structure.settings, len(split.y)
-    usual = own.model_dump(include=_SHARED_KEYS) | {"intervals": "student", "likelihood": "full"}
-    knots = {"solver": "predictive_process", "knots": max(4, min(own.knots, runs // 4))}
-    changes: dict[str, dict[str, Any]] = {
-        _FULL: {},
-        _PER_CELL: {"emulator": "per_cell"},
-        "principal components": {"emulator": "principal_components"},
-        "separable": {"emulator": "separable"},
-        "nearest neighbours": {"solver": "vecchia", "neighbours": own.neighbours},
-        "compact support": {
-            "solver": "compact",
-            "kernel": "bohman",
-            "trend": "legendre",
-            "isotropic": False,
-            "sparsity": own.sparsity or 0.2,
-        },
-        f"predictive process, {knots['knots']} knots by variance": knots,
-        f"predictive process, {knots['knots']} knots by coverage": knots | {"knot_selection": "coverage"},
-        _ICML: {"likelihood": "icml", "batch_size": own.batch_size or min(50, max(4, runs // 2))},
-    }
-    return {"this study's model": own} | {name: ModelSettings(**usual | change) for name, change in changes.items()}
-
-
-def try_emulator(job: tuple[str, ModelSettings, slice], split: _Split) -> dict[str, Any] | str:
-    """Sums for some of the cells, or why this emulator cannot take these runs."""
-    _, settings, columns = job
-    started, y, truth = time.perf_counter(), split.y[:, columns], split.y_test[:, columns]
-    # Each share of the per-cell work starts from the same shared fit, which is not counted as its time.
-    sample = replace(CellSample.of(split.y, 0, split.y.shape[1], 0), lowest=split.lowest)
-    try:
-        structure = replace(split.structure, settings=settings)
-        structure.check()
-        model: Model = train(structure, sample, transform=split.transform).model
-    except InputError as error:
-        return str(error).partition(": ")[2].partition(". ")[0]
-    started = time.perf_counter() if settings.emulator == "per_cell" else started
-    found = model.cells(y).predict(split.x_test, ["median", "lower", "upper"], _LEVEL)
-    inside = (found["lower"] <= truth) & (truth <= found["upper"])
-    sums = [np.sum((found["median"] - truth) ** 2), inside.sum(), np.sum(found["upper"] - found["lower"])]
-    return {"sums": np.array(sums), "seconds": time.perf_counter() - started, "parameters": model.parameters}
-
-
-def oracle(split: _Split, start: Parameters) -> tuple[Parameters, float]:
-    """The parameters that predict the held-out runs best, found by looking at them."""
-    space = replace(split.structure.with_settings(form="product").space, ranges=None, budget=np.inf)
-    found = minimize(
-        lambda vector: np.log(split.rmse(split.mean(space.parameters(vector))) + 1e-300),
-        space.vector(start),
-        method="L-BFGS-B",
-        bounds=list(zip(*space.bounds(), strict=True)),
-        options={"maxiter": 25, "eps": 1e-4},
-    )
-    return space.parameters(found.x), float(np.exp(found.fun))
-
-
-def batchwise_rmse(split: _Split, settings: ModelSettings, parameters: Parameters) -> float | None:
-    batches = run_batches(replace(split.structure, settings=settings))
-    with np.errstate(all="ignore"):
-        error = split.rmse(np.mean([split.mean(parameters, rows) for rows in batches], axis=0))
-    return error if np.isfinite(error) else None
-
-
-def build(session: Session, draft: Draft) -> dict[str, Any]:
-    split, pool = _split(session, (session.study.compare or CompareSettings()).cells), session.pool
-    contenders, cells, shared = _contenders(split), split.y.shape[1], pool.broadcast(replace, split)
-    shares = {
-        name: list(blocks(cells, -(-cells // (2 * pool.size)) if name == _PER_CELL else cells)) for name in contenders
-    }
-    jobs = [(name, settings, share) for name, settings in contenders.items() for share in shares[name]]
-    results: dict[str, list[Any]] = {name: [] for name in contenders}
-    with session.progress.bar("fitting each emulator", len(jobs)) as advance:
-        for (name, _, _), found in pool.map(try_emulator, jobs, shared):
-            results[name].append(found)
-            advance()
-    refused = {name: parts[0] for name, parts in results.items() if isinstance(parts[0], str)}
-    rows = {name: _row(parts, split.y_test.size) for name, parts in results.items() if name not in refused}
-    estimated = results[_FULL][0]["parameters"]
-    ((best, best_rmse),) = pool.gather([pool.submit(oracle, shared, estimated)])
-    likelihoods = {"full likelihood": rows[_FULL]}
-    if _ICML in rows:
-        (batchwise,) = pool.gather(
-            [pool.submit(batchwise_rmse, shared, contenders[_ICML], results[_ICML][0]["parameters"])]
-        )
-        likelihoods |= {_ICML: rows.pop(_ICML), "ICML, averaging the batches' predictions": {"rmse": batchwise}}
-
-    def described(parameters: Parameters, rmse: float) -> dict[str, float]:
-        return (
-            {"rmse": rmse}
-            | dict(zip(split.structure.range_names, parameters.ranges.tolist(), strict=True))
-            | {"nugget": parameters.nugget}
-        )
-
-    tables = {
-        "Emulators": rows,
-        "Likelihoods": likelihoods,
-        "Ranges": {"estimated": described(estimated, rows[_FULL]["rmse"]), "oracle": described(best, best_rmse)},
-    }
-    about = (
-        f"Fitted to {len(split.y)} runs and scored on {len(split.y_test)} others, on a sample of "
-        f"{cells} varying cells, with the "
-        f"{split.transform.name} transform. All but the first have textbook 95% intervals. Seconds "
-        "are of one core, to fit and predict."
-    )
-    result = {"about": about, "tables": tables, "left_out": refused}
-    files.write_json(draft.out("compare.json"), result)
-    texts = [
+def build(session: Session, draft: Draft) -> Outcome:
+    settings, asked = _settings(session), (session.heldout(), session.model_settings)
+    summary = compare(session.place(draft), session.fitted(), *asked, settings, session.study.seed)
+    draft.write_result("compare.json", summary)
+    tables = [
         f"{title}\n{pd.DataFrame(table).T.astype(float).to_string(float_format='%.4g', na_rep='')}"
-        for title, table in tables.items()
+        for title, table in summary.tables.items()
     ]
-    text = "\n\n".join([about, *texts, *(f"Left out, {name}: {reason}." for name, reason in refused.items())])
-    return {"headline": f"{len(rows)} emulators on {cells} cells", "result": result, "text": text}
+    left_out = [f"Left out, {name}: {reason}." for name, reason in summary.left_out.items()]
+    headline = f"{len(summary.tables['Emulators'])} emulators on up to {settings.cells} cells"
+    return Outcome(headline, [], {"result": summary}, text="\n\n".join([summary.about, *tables, *left_out]))
 
 
-def _row(parts: list[dict[str, Any]], count: int) -> dict[str, float]:
-    squares, covered, length = (sum(part["sums"] for part in parts) / count).tolist()
-    return {
-        "rmse": squares**0.5,
-        "coverage": covered,
-        "length": length,
-        "seconds": sum(part["seconds"] for part in parts),
-    }
+COMPARE = Stage(
+    "compare",
+    ("compare.json",),
+    ingredients,
+    build,
+    lambda study: (HELDOUT, FIT),
+    lambda study: study.compare is not None,
+    needs_table=False,
+)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from ... import files
+from ...emulator.tiles.in_stores import resumed
 from ...errors import InputError, listing
 from ...formats.field import Field
 from ...geometry import Geometry, Tiling
 from ...gp.arrays import blocks
+from ...results.base import Json
 from ...runs.design import run_paths, run_table
 from ...runs.ensemble import Ensemble, merged_extremes, reading_settings
 from ...runs.fingerprints import digest
@@ -20,11 +22,12 @@ from ...store.fields import FieldStore, create_store, rows_per_chunk
 from ...store.workdir import Draft
 from ..resources import refuse_oversize, tiling_for, working_values
 from ..session import Session
+from ..stage import Ingredients, Outcome, Stage
 
 _MOST_OPEN_FILES = 64
 
 
-def _source_ingredients(session: Session, settings: SourceSettings) -> dict[str, Any]:
+def _source_ingredients(session: Session, settings: SourceSettings) -> dict[str, object]:
     design = session.design(settings)
     return {
         "design": digest(
@@ -35,26 +38,43 @@ def _source_ingredients(session: Session, settings: SourceSettings) -> dict[str,
     }
 
 
-def ingredients(session: Session) -> dict[str, Any]:
-    return _source_ingredients(session, session.study.runs)
+def ingredients(session: Session) -> Ingredients:
+    return _source_ingredients(session, session.study.required_runs)
 
 
-def heldout_ingredients(session: Session) -> dict[str, Any]:
+def heldout_ingredients(session: Session) -> Ingredients:
     assert session.study.heldout is not None
-    cells = session.records.get("ingest", {}).get("summary", {}).get("geometry")
+    if session.saved_model:
+        cells = geometry_digest(session.saved_model.geometry)
+    else:
+        cells = session.records.get("ingest", {}).get("summary", {}).get("geometry")
     return _source_ingredients(session, session.study.heldout) | {"cells": cells}
 
 
-def build(session: Session, draft: Draft) -> dict[str, Any]:
-    return _Ingest(session, draft, "ingest", "runs.zarr", "runs", session.study.runs).run()
+def build(session: Session, draft: Draft) -> Outcome:
+    return _Ingest(session, draft, "ingest", "runs.zarr", "runs", session.study.required_runs).run()
 
 
-def heldout_build(session: Session, draft: Draft) -> dict[str, Any]:
+def heldout_build(session: Session, draft: Draft) -> Outcome:
     assert session.study.heldout is not None
     return _Ingest(session, draft, "heldout", "heldout.zarr", "validation", session.study.heldout).run()
 
 
-def _geometry_digest(geometry: Geometry) -> str:
+INGEST = Stage(
+    "ingest", ("runs.zarr",), ingredients, build, wanted=lambda study: study.runs is not None, stores_runs=True
+)
+HELDOUT = Stage(
+    "heldout",
+    ("heldout.zarr",),
+    heldout_ingredients,
+    heldout_build,
+    lambda study: (INGEST,),
+    lambda study: study.heldout is not None,
+    stores_runs=True,
+)
+
+
+def geometry_digest(geometry: Geometry) -> str:
     def content(values: Any) -> str:
         numeric = values.dtype.kind in "iuf"
         return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest() if numeric else digest(values.astype(str))
@@ -72,10 +92,10 @@ class _Ingest:
         self.ensemble = Ensemble.find(table, settings, session.design(settings), session.digests)
         home = session.workdir if session.workdir.record(stage) or not session.parent else session.parent
         record = None if session.force else home.record(stage)
-        self.before: dict[str, Any] = record["summary"] if record else {"stored": {}, "bad_keys": {}}
+        self.before: Json = record["summary"] if record else {"stored": {}, "bad_keys": {}}
         self.previous = FieldStore(home.path(name)) if record else None
 
-    def run(self) -> dict[str, Any]:
+    def run(self) -> Outcome:
         ensemble = self.ensemble
         known_bad = self.before["bad_keys"] | (files.read_json(self.draft.work("bad.json")) or {})
         ensemble.bad |= {
@@ -94,7 +114,7 @@ class _Ingest:
             # The store has rows for runs that turned out bad: write it again without them.
             files.write_json(self.draft.work("bad.json"), bad_keys)
         self._check_files_held_still()
-        return self._summary(first, facts, read) | {"bad_keys": bad_keys}
+        return self._summary(first, facts, read, bad_keys)
 
     def _first_field(self) -> Field:
         good, stored = self.ensemble.good, self.before["stored"]
@@ -105,7 +125,8 @@ class _Ingest:
             first = self.ensemble.first_field()
         if self.training:
             return first
-        runs, quantity = self.session.store("runs.zarr"), self.session.summary("ingest")["quantity"]
+        runs = self.session.training_runs()
+        quantity = None if self.session.saved_model else self.session.summary("ingest")["quantity"]
         return Field(runs.geometry, first.dtype, np.empty, first.windowed, quantity=quantity or first.quantity)
 
     def _write(self, first: Field) -> tuple[dict[str, RunFacts], int]:
@@ -115,7 +136,7 @@ class _Ingest:
             tiling = tiling_for(session.study.cluster, geometry, len(runs))
             refuse_oversize(session, tiling, len(runs), first.dtype)
         else:
-            tiling = session.store("runs.zarr").tiling
+            tiling = session.training_runs().tiling
         rows = self._rows(tiling, first)
         attempt = digest([[run.key for run in runs], tiling.tile, rows])[:12]
 
@@ -125,7 +146,7 @@ class _Ingest:
             create_store(path, "runs", geometry, tiling, fields, table.assign_attrs(masked=bool(settings.mask)), rows)
 
         self.draft.start(attempt, create)
-        usable = self.previous if self.before.get("geometry") == _geometry_digest(geometry) else None
+        usable = self.previous if self.before.get("geometry") == geometry_digest(geometry) else None
         job = session.pool.submit(Job, ensemble.source, geometry, first.quantity, FieldStore(path), usable)
         if settings.mask:
             bands = tile_bands(tiling, 1, self.at_once)
@@ -143,7 +164,9 @@ class _Ingest:
             [stored[run.key][0] if run.key in stored else None for run in runs],
         )
         read = sum(run.key not in stored for run in runs)
-        for _, found in session.parts(self.draft, "runs", f"reading {read} runs", write_runs, parts, job):
+        for _, found in resumed(
+            session.pool, session.progress, self.draft, "runs", f"reading {read} runs", write_runs, parts, job
+        ):
             for run, entry in found.items():
                 facts[run].merge(RunFacts.from_json(entry))
         return facts, read
@@ -182,7 +205,7 @@ class _Ingest:
                 f"{listing(changed, 3)} changed while being read. Run again once the simulator has finished."
             )
 
-    def _summary(self, first: Field, facts: dict[str, RunFacts], read: int) -> dict[str, Any]:
+    def _summary(self, first: Field, facts: dict[str, RunFacts], read: int, bad_keys: dict[str, str]) -> Outcome:
         ensemble, geometry = self.ensemble, first.geometry
         skipped = {run: ensemble.bad[run] for run in ensemble.design.ids if run in ensemble.bad}
         warnings = [
@@ -193,15 +216,15 @@ class _Ingest:
             warnings.append(
                 f"{len(skipped)} runs of [{ensemble.table}] were skipped as missing or failed: {listing(skipped)}."
             )
-        return {
-            "headline": f"{len(facts)} runs of {geometry.cells:,} cells; {read} read",
-            "warnings": warnings,
+        content = {
+            "bad_keys": bad_keys,
             "runs": len(facts),
             "read": read,
             "skipped": skipped,
             "span": merged_extremes(facts).span(),
-            "geometry": _geometry_digest(geometry),
+            "geometry": geometry_digest(geometry),
             "quantity": first.quantity,
             "windowed": first.windowed,
             "stored": {run.id: {"key": run.key, "facts": asdict(facts[run.id])} for run in ensemble.good},
         }
+        return Outcome(f"{len(facts)} runs of {geometry.cells:,} cells; {read} read", warnings, content)

@@ -14,17 +14,23 @@ from ...formats.field import Request
 from ...formats.maps import north_up
 from ...formats.readers import open_field
 from ...geometry import Geometry
+from ...results.hazard import HazardSummary
+from ...results.model import ModelSummary
+from ...results.validation import Scores
 from ...store.workdir import Draft
 from ..schema import Study
-from ..sections import sections
 from ..session import Session
 from ..small_maps import small_maps
+from ..stage import Ingredients, Outcome, Stage
+from .hazard import HAZARD
+from .report_sections import ANALYSES, sections
+from .validate import VALIDATE
 
 _TERRAIN_SIDE = 700
 _HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probability_error", "level")
 
 
-def ingredients(session: Session) -> dict[str, Any]:
+def ingredients(session: Session) -> Ingredients:
     settings = session.study.report
     return {
         "report settings": [session.study.name, settings.notice, session.inputs],
@@ -68,11 +74,16 @@ def _outer_edges(cells: range) -> tuple[float, float]:
     return cells[0] + 0.5 - cells.step / 2, cells[-1] + 0.5 + cells.step / 2
 
 
-def build(session: Session, draft: Draft) -> dict[str, Any]:
+def build(session: Session, draft: Draft) -> Outcome:
     with session.progress.bar("drawing", None):
         page = _page(session)
     files.write_bytes(draft.out("report.html"), page.encode())
-    return {"headline": f"one page of {len(page) / 1e6:.1f} MB"}
+    return Outcome(f"one page of {len(page) / 1e6:.1f} MB")
+
+
+REPORT = Stage(
+    "report", ("report.html",), ingredients, build, lambda study: (VALIDATE, HAZARD, *ANALYSES), shows=ANALYSES
+)
 
 
 def _page(session: Session) -> str:
@@ -80,18 +91,18 @@ def _page(session: Session) -> str:
     from ...report.page import Content, render
 
     study, validation = session.study, session.store("validation.zarr")
-    geometry, scores = validation.geometry, session.summary("validate")["scores"]
+    geometry, scores = validation.geometry, Scores.model_validate(session.summary("validate")["scores"])
     terrain = read_terrain(study, geometry)
-    hazard = session.summary("hazard") if study.hazard else None
-    drawn = [name for name in _HAZARD_MAPS if hazard and name in hazard["variables"]]
+    hazard = HazardSummary.model_validate(session.summary("hazard")["hazard"]) if study.hazard else None
+    drawn = [name for name in _HAZARD_MAPS if hazard and name in session.summary("hazard")["variables"]]
     stages = [stage for stage in ("ingest", "heldout", "fit", "hazard") if stage in session.records]
     content = Content(
         name=study.name,
         notice=study.report.notice,
-        alarms=scores["warnings"],
+        alarms=scores.warnings,
         warnings=list(dict.fromkeys(text for stage in stages for text in session.warnings(stage))),
         units=geometry.units,
-        model=session.summary("fit")["model"],
+        model=ModelSummary.model_validate(session.summary("fit")["model"]),
         scores=scores,
         validation_maps=small_maps(session, validation, ["rmse", "coverage", "example_true", "example_predicted"]),
         validation_counts=validation.dataset()[["residual_count", "pair_count"]].load(),
@@ -100,21 +111,19 @@ def _page(session: Session) -> str:
             for stage in stages
             for run, reason in session.summary(stage).get("skipped", {}).items()
         },
-        assumptions=_assumptions(study, hazard["hazard"]) if hazard else {},
+        assumptions=_assumptions(study, hazard) if hazard else {},
         provenance=_provenance(session, geometry),
         terrain=Terrain(*terrain) if terrain else None,
-        hazard=hazard["hazard"] if hazard else None,
+        hazard=hazard,
         hazard_maps=small_maps(session, session.store("hazard.zarr"), drawn) if hazard else None,
         sections=sections(session),
     )
     return render(content)
 
 
-def _assumptions(study: Study, hazard: dict[str, Any]) -> dict[str, str]:
+def _assumptions(study: Study, hazard: HazardSummary) -> dict[str, str]:
     assert study.hazard is not None
-    facts = {
-        "Events": f"{hazard['rate']:.4g} a year, independent of each other and at a steady rate (a Poisson process)"
-    }
+    facts = {"Events": f"{hazard.rate:.4g} a year, independent of each other and at a steady rate (a Poisson process)"}
     for name, entry in study.hazard.inputs.items():
         given = entry.model_dump(exclude_defaults=True)
         details = [
@@ -123,29 +132,28 @@ def _assumptions(study: Study, hazard: dict[str, Any]) -> dict[str, str]:
             if key != "distribution"
         ]
         facts[f"Input {name}"] = f"{given['distribution']}: {', '.join(details)}"
-    for name, found in hazard["learned"].items():
-        facts[f"Learned {name}"] = f"{found['mean']:.3g} ± {found['sd']:.2g}"
-    outside = hazard["outside"]
-    for name, found in outside["inputs"].items():
-        facts[f"Runs cover {name}"] = (
-            f"{found['low']:.5g} to {found['high']:.5g}; {found['probability']:.2%} of events lie beyond"
-        )
+    for name, found in hazard.learned.items():
+        facts[f"Learned {name}"] = f"{found.mean:.3g} ± {found.sd:.2g}"
+    outside = hazard.outside
+    for name, span in outside.inputs.items():
+        facts[f"Runs cover {name}"] = f"{span.low:.5g} to {span.high:.5g}; {span.probability:.2%} of events lie beyond"
     shares = ", ".join(
         f"{share:.1%} above {threshold:g}"
-        for share, threshold in zip(outside["hazard_share"], hazard["thresholds"], strict=True)
+        for share, threshold in zip(outside.hazard_share, hazard.thresholds, strict=True)
     )
-    facts["Events beyond the runs"] = f"{outside['policy']}; their share of the hazard is {shares}"
+    facts["Events beyond the runs"] = f"{outside.policy}; their share of the hazard is {shares}"
     facts["Counting"] = (
         "each event counts its calibrated chance of exceeding; a region's is that of its likeliest cell"
-        if hazard["counting"] == "calibrated"
+        if hazard.counting == "calibrated"
         else "each event counts 0 or 1, by the emulator's median"
     )
-    facts["Simulated events"] = f"{hazard['samples']:,} ({hazard['sampling']} sampling)"
+    facts["Simulated events"] = f"{hazard.samples:,} ({hazard.sampling} sampling)"
     return facts
 
 
 def _provenance(session: Session, geometry: Geometry) -> dict[str, str]:
     runs = session.study.runs
+    sources = [runs.design, runs.files or runs.stack] if runs else [session.study.model.load]
     fingerprints = ", ".join(
         f"{stage} {record['fingerprint'][:8]}"
         for stage, record in session.records.items()
@@ -153,7 +161,7 @@ def _provenance(session: Session, geometry: Geometry) -> dict[str, str]:
     )
     return {
         "Made": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC with ppgasp {__version__}",
-        "Runs": f"{files.name_of(runs.design)} and {files.name_of(runs.files or runs.stack or '')}",
+        "Runs": " and ".join(files.name_of(str(path)) for path in sources),
         "Cells": geometry.describe() + (f" in {geometry.crs[:80]}" if geometry.crs else ""),
         "Seed": str(session.study.seed),
         "Fingerprints": fingerprints,

@@ -1,97 +1,77 @@
 """Writes the next batch of runs to suggested.csv, and the learning curve to suggest.json."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ... import files
-from ...analysis.box import Box
 from ...analysis.settings import SuggestSettings
-from ...emulator.planning import SAMPLED_CELLS, Suggestion, suggest_runs
-from ...emulator.saving import load_model
+from ...emulator.suggestion import suggest_runs
 from ...errors import InputError
 from ...formats.numbers import parse_number
-from ...gp.fitting.cell_sample import CellSample
-from ...runs.design import Design, id_key, read_design
+from ...formats.table import Table
+from ...results.analyses import SuggestionSummary
+from ...runs.design import id_key, read_design
 from ...runs.fingerprints import digest
 from ...runs.settings import TableOptions
 from ...store.workdir import Draft
 from ..session import Session
+from ..stage import Ingredients, Outcome, Stage
 from . import hazard
-from .fit import sample_cells
 
 
 def _settings(session: Session) -> SuggestSettings:
     return session.study.suggest or SuggestSettings()
 
 
-def ingredients(session: Session) -> dict[str, Any]:
+def _design_table(session: Session) -> Table:
+    """A saved emulator has no table of its own, but knows its runs' ids."""
+    if session.saved_model is None:
+        return session.design(session.study.required_runs).table
+    rows = [[run, *[""] * len(session.inputs)] for run in session.saved_model.run_ids]
+    return Table(session.saved_model.path, ["run", *session.inputs], rows, list(range(len(rows))))
+
+
+def ingredients(session: Session) -> Ingredients:
     settings = _settings(session)
-    own = {"suggest settings": [settings.runs, session.digests.of([settings.candidates]), session.inputs]}
-    return (
-        own
-        | {"design": digest(session.design(session.study.runs).table.rows)}
-        | (hazard.ingredients(session) if session.study.hazard else {})
-    )
+    return {
+        "suggest settings": [settings.runs, session.digests.of([settings.candidates]), session.inputs],
+        "design": digest(_design_table(session).rows),
+        "seed": session.study.seed,
+        **(hazard.ingredients(session) if session.study.hazard else {}),
+    }
 
 
-def _suggest(model: Any, sample: CellSample, *rest: Any) -> Suggestion:
-    return suggest_runs(model, sample.values, *rest)
-
-
-def build(session: Session, draft: Draft) -> dict[str, Any]:
-    settings, study, store, pool = _settings(session), session.study, session.store("model.zarr"), session.pool
+def build(session: Session, draft: Draft) -> Outcome:
+    settings, study = _settings(session), session.study
     candidates = read_design(settings.candidates, TableOptions(), list(session.inputs)) if settings.candidates else None
     if candidates and (gaps := candidates.gaps()):
         raise InputError(next(iter(gaps.values())))
-    asked = (
-        settings.runs,
-        study.hazard,
-        candidates.x if candidates else None,
-        study.seed,
-        session.calibration_table,
-        Box.of(session.inputs, session.design_range()),
-    )
-    with session.progress.bar("choosing runs", None):
-        (found,) = pool.gather(
-            [
-                pool.submit(
-                    _suggest,
-                    pool.submit(load_model, store),
-                    sample_cells(pool, store, SAMPLED_CELLS, study.seed),
-                    *asked,
-                )
-            ]
-        )
-    form = (candidates or session.design(study.runs)).table
+    asked = settings.runs, hazard.study_events(session) if study.hazard else None, candidates.x if candidates else None
+    found = suggest_runs(session.place(draft), session.fitted(), *asked, study.seed)
+    form = candidates.table if candidates else _design_table(session)
     if candidates:
-        table = pd.DataFrame([candidates.table.rows[row] for row in found.runs.index], columns=candidates.table.names)
+        table = pd.DataFrame([form.rows[row] for row in found.runs.index], columns=form.names)
     else:
-        table = _like(session.design(study.runs), found.runs, study.runs.id or "run", study.seed)
-    files.write_bytes(
-        draft.out("suggested.csv"),
-        table.to_csv(index=False, sep=form.delimiter, decimal=form.decimal, float_format="%.12g").encode(),
+        table = _like(form, found.runs, (study.runs and study.runs.id) or "run", study.seed)
+    text = table.to_csv(index=False, sep=form.delimiter, decimal=form.decimal, float_format="%.12g")
+    files.write_bytes(draft.out("suggested.csv"), text.encode())
+    aim, curve = "hazard map" if study.hazard else "emulator", found.learning_curve.reset_index()
+    summary = SuggestionSummary(
+        aim=aim,
+        uncertainty_left=found.uncertainty_left,
+        runs=found.runs.to_dict("list"),
+        learning_curve=curve.to_dict("list"),
     )
-    aim = "hazard map" if study.hazard else "emulator"
-    result = {
-        "aim": aim,
-        "uncertainty_left": found.uncertainty_left,
-        "runs": found.runs.to_dict("list"),
-        "learning_curve": found.learning_curve.reset_index().to_dict("list"),
-    }
-    files.write_json(draft.out("suggest.json"), result)
+    draft.write_result("suggest.json", summary)
     headline = f"{len(table)} runs, expected to cut the {aim}'s uncertainty by {1 - found.uncertainty_left:.0%}"
-    return {
-        "headline": headline,
-        "result": result,
-        "text": f"Learning curve\n{found.learning_curve.reset_index().to_string(index=False, float_format='%.3g')}",
-    }
+    return Outcome(
+        headline, [], {"result": summary}, text=f"Learning curve\n{curve.to_string(index=False, float_format='%.3g')}"
+    )
 
 
-def _like(design: Design, runs: pd.DataFrame, id_column: str, seed: int) -> pd.DataFrame:
+def _like(table: Table, runs: pd.DataFrame, id_column: str, seed: int) -> pd.DataFrame:
     """In the design's own columns, so that the rows can be appended. Other columns get earlier values."""
-    table, random = design.table, np.random.default_rng([seed, 19])
+    random = np.random.default_rng([seed, 19])
     own = {table.index(name): runs[name].to_numpy() for name in runs}
     if (ids := table.find(id_column)) is not None:
         keys = [id_key(row[ids]) for row in table.rows]
@@ -101,3 +81,14 @@ def _like(design: Design, runs: pd.DataFrame, id_column: str, seed: int) -> pd.D
         values = [value for row in table.rows if (value := parse_number(row[column], table.decimal)) is not None]
         own[column] = random.choice(values, len(runs)) if values else np.full(len(runs), "")
     return pd.DataFrame({name: own[column] for column, name in enumerate(table.names)})
+
+
+SUGGEST = Stage(
+    "suggest",
+    ("suggested.csv", "suggest.json"),
+    ingredients,
+    build,
+    hazard.before_events,
+    lambda study: study.suggest is not None,
+    needs_table=False,
+)

@@ -1,116 +1,47 @@
-"""What an emulator says about its inputs: which of them matter, and which values fit the measurements."""
+"""Which values of the inputs fit some measurements, and the field that they give."""
 
-import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from ..analysis.box import Box
 from ..analysis.calibration import Calibration, FieldPredictor, Measurements
-from ..analysis.sensitivity import VarianceForms, overall
-from ..analysis.settings import CalibrationOptions, SensitivitySettings
+from ..analysis.settings import CalibrationOptions
 from ..chains import diagnose
 from ..errors import InputError, listing, nearest
-from ..formats.readers import blamed_on, read_table
+from ..formats.readers import blamed_on
 from ..formats.table import Table
 from ..geometry import Geometry, Window, window_shape
 from ..gp.arrays import Array
 from ..gp.prediction.model import Model
 from ..hazard.settings import PlaceSettings
-from ..paths import absolute
-from ..progress import Progress
+from ..results.analyses import CalibrationSummary, PosteriorSummary
 from ..settings import parse
-from .interface.arguments import whole_number
-from .interface.arrays_in import as_frame
-from .interface.emulator import Emulator
+from ..store.layout import STORES
 from .maps.places import locate
+from .tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
 
 _MOST_MEASUREMENTS = 500
 _FIELD_DRAWS = 32
 
 
-def sensitivity(emulator: Emulator, *, samples: int = 8192, seed: int = 0) -> xr.Dataset:
-    """Maps of Sobol indices, as in sensitivity.zarr, with their variance-weighted means as `overall_…`.
-
-    They are of the emulator's mean on the transformed scale, for independent inputs, uniform over their ranges.
-    """
-    model = emulator._model
-    box = Box.of(model.structure.inputs, model.design_range)
-    seed = whole_number(seed, "seed")
-    forms = VarianceForms.estimate(
-        model, box, parse(SensitivitySettings, {"samples": samples}, "sensitivity").samples, seed
-    )
-    maps, sums = zip(*(forms.of(emulator._cells(tile)) for tile in range(len(emulator._runs.tiling))), strict=True)
-    return emulator._dataset("sensitivity", _joined(maps), overall_dataset(overall(np.sum(sums, axis=0), box)))
+def infer(
+    place: Workplace, fitted: Fitted, table: Table, options: CalibrationOptions, seed: int
+) -> tuple[xr.Dataset, CalibrationSummary]:
+    """The posterior's draws, and their summary. The result is the calibrated field."""
+    with place.progress.bar("sampling the posterior", None):
+        posterior, summary, predictor = place.call(
+            sample_posterior, fitted.model, fitted.box, place.runs, table, options, seed
+        )
+    place.prepare(Layout("calibration", dict.fromkeys(STORES["calibration"], place.result_type), xr.Dataset()))
+    place.over_tiles("predicting the field", field_tile, fitted.model, predictor)
+    return posterior, summary
 
 
-def overall_dataset(indices: dict[str, dict[str, float]]) -> xr.Dataset:
-    columns = {
-        f"overall_{kind}": ("input", [entry[kind] for entry in indices.values()]) for kind in ("first_order", "total")
-    }
-    return xr.Dataset(columns, {"input": np.array(list(indices), dtype=object)})
-
-
-def _joined(tiles: Any) -> dict[str, Array]:
-    return {name: np.concatenate([tile[name] for tile in tiles], axis=-1) for name in tiles[0]}
-
-
-@dataclass(frozen=True)
-class Calibrated:
-    posterior: xr.Dataset
-    """A variable (chain, draw) for each input and each estimated scale; `arviz.summary` takes it as it is."""
-    summary: dict[str, Any]
-    """As in calibration.json: medians, 95% intervals, R-hat and effective sample sizes."""
-    field: xr.Dataset
-    """The posterior mean of the real `field`, and the `discrepancy` in it."""
-
-
-def calibrate(
-    emulator: Emulator,
-    measurements: Any,
-    *,
-    noise_sd: float | None = None,
-    discrepancy: str = "none",
-    fixed: Mapping[str, float] | None = None,
-    steps: int = 1000,
-    seed: int = 0,
-) -> Calibrated:
-    """The posterior of the inputs, given a table of measurements. The arguments are those of a study's [calibrate]."""
-    model = emulator._model
-    given = {"noise_sd": noise_sd, "discrepancy": discrepancy, "fixed": dict(fixed or {}), "steps": steps}
-    runs, table, seed = emulator._runs, _as_table(measurements), whole_number(seed, "seed")
-    geometry = runs.geometry if runs.geometry.dims else Geometry(("output",), (1,))
-
-    def read(window: Window) -> Array:
-        return np.asarray(runs.values[(slice(None), *window)]).reshape(len(runs.values), -1)
-
-    problem = calibration_problem(
-        model,
-        Box.of(model.structure.inputs, model.design_range),
-        geometry,
-        read,
-        table,
-        parse(CalibrationOptions, given, "calibrate"),
-    )
-    posterior, summary, predictor = solve_calibration(problem, steps, seed)
-    for warning in summary["warnings"]:
-        Progress().warn(warning)
-    tiles = [
-        predictor.of(emulator._cells(tile), unit_positions(geometry, runs.tiling.window(tile)))
-        for tile in range(len(runs.tiling))
-    ]
-    return Calibrated(posterior, summary, emulator._dataset("calibration", _joined(tiles), xr.Dataset()))
-
-
-def _as_table(measurements: Any) -> Table:
-    if isinstance(measurements, str | os.PathLike):
-        return read_table(absolute(measurements))
-    if (frame := as_frame(measurements)) is None:
-        raise InputError("measurements: give a DataFrame, a dictionary of columns or the path of a table.")
-    return Table.from_frame("measurements", frame.reset_index(drop=True))
+def field_tile(tile: Tile, model: Model, predictor: FieldPredictor) -> None:
+    for name, values in predictor.of(tile.cells(model), unit_positions(tile.geometry, tile.window)).items():
+        tile.write(name, values)
 
 
 def unit_positions(geometry: Geometry, window: Window) -> Array:
@@ -136,7 +67,7 @@ def _places(table: Table, geometry: Geometry) -> list[Window]:
     else:
         pair = pair if geometry.position_names else []
         points = [dict(zip(pair, row, strict=True)) for row in table.numbers(pair)]
-    labels: dict[str, Any] = {}
+    labels: dict[str, Sequence[str] | Array] = {}
     for dim in (dim for dim in geometry.dims if dim not in pair and table.find(dim) is not None):
         labels[dim] = (
             table.texts(dim) if dim in geometry.coords and geometry.axis(dim) is None else table.numbers([dim])[:, 0]
@@ -151,14 +82,8 @@ def _places(table: Table, geometry: Geometry) -> list[Window]:
     return windows
 
 
-def calibration_problem(
-    model: Model,
-    box: Box,
-    geometry: Geometry,
-    read: Callable[[Window], Array],
-    table: Table,
-    options: CalibrationOptions,
-) -> Calibration:
+def _problem(model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions) -> Calibration:
+    geometry = runs.geometry
     for name in options.fixed.keys() - set(box.names):
         raise InputError(f"calibrate.fixed: {name!r} is not an input. {nearest(name, box.names)}")
     if len(options.fixed) == len(box.names):
@@ -174,7 +99,7 @@ def calibration_problem(
         sd = table.numbers(["sd"])[:, 0]
         if options.noise_sd is not None or (sd <= 0).any():
             raise InputError(f"{table.path}: its sd must be above zero, and noise_sd must not be set too. Correct one.")
-    y = np.hstack([read(window) for window in windows])
+    y = np.hstack([runs.modelled_window(window, slice(None)) for window in windows])
     if (masked := np.isnan(y).any(axis=0)).any():
         raise InputError(
             f"{table.path}: line {table.lines[int(masked.argmax())]} lies on a cell that is not modelled. Remove it."
@@ -183,29 +108,34 @@ def calibration_problem(
     return Calibration(model.cells(y), Measurements(values, sd, positions), box, options.fixed, options.discrepancy)
 
 
-def solve_calibration(problem: Calibration, steps: int, seed: int) -> tuple[xr.Dataset, dict[str, Any], FieldPredictor]:
+def sample_posterior(
+    model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions, seed: int
+) -> tuple[xr.Dataset, CalibrationSummary, FieldPredictor]:
+    problem, steps = _problem(model, box, runs, table, options), options.steps
     chains = problem.sample(steps, seed)
     points = chains.reshape(-1, chains.shape[-1])
     draws = dict(zip(problem.box.names, problem.inputs(points).T, strict=True)) | problem.extras(points)
     sampled = [name for name in draws if name not in problem.fixed]
     health = diagnose(chains, sampled)
-    parameters = {
-        name: dict(
-            zip(("lower", "median", "upper"), np.quantile(draws[name], [0.025, 0.5, 0.975]).tolist(), strict=True)
+    parameters = {}
+    for name in sampled:
+        lower, median, upper = np.quantile(draws[name], [0.025, 0.5, 0.975])
+        parameters[name] = PosteriorSummary(
+            lower=lower,
+            median=median,
+            upper=upper,
+            r_hat=health.r_hat[name],
+            effective_size=health.effective_size[name],
         )
-        | {key: health[key][name] for key in ("r_hat", "effective_size")}
-        for name in sampled
-    }
     warnings = []
     if (outside := problem.cells.model.design_range.outside(problem.inputs(points)).mean(axis=0)).max() > 0.05:
         names = np.array(problem.box.names)[outside > 0.05]
         warnings.append(
             f"Much of the posterior lies beyond the runs in {listing(names)}, where the emulator extrapolates."
         )
-    if not health["converged"]:
+    if not health.converged:
         warnings.append(
-            f"The calibration has not converged (R-hat up to {max(health['r_hat'].values()):.2f}). "
-            "Raise calibrate.steps."
+            f"The calibration has not converged (R-hat up to {max(health.r_hat.values()):.2f}). Raise calibrate.steps."
         )
     if (misfit := problem.misfit(points[:: len(points) // _FIELD_DRAWS])) > 2:
         warnings.append(
@@ -213,14 +143,14 @@ def solve_calibration(problem: Calibration, steps: int, seed: int) -> tuple[xr.D
             "intervals are too narrow. "
             "Check noise_sd, or allow a discrepancy."
         )
-    summary = {
-        "measurements": len(problem.measured.values),
-        "discrepancy": problem.discrepancy,
-        "parameters": parameters,
-        "converged": health["converged"],
-        "misfit": misfit,
-        "warnings": warnings,
-    }
+    summary = CalibrationSummary(
+        measurements=len(problem.measured.values),
+        discrepancy=problem.discrepancy,
+        parameters=parameters,
+        converged=health.converged,
+        misfit=misfit,
+        warnings=warnings,
+    )
     coords = {"chain": np.arange(len(chains)), "draw": np.arange(steps)}
     posterior = xr.Dataset(
         {name: (("chain", "draw"), values.reshape(chains.shape[:2])) for name, values in draws.items()}, coords

@@ -1,56 +1,28 @@
-"""Which runs to make: a first design, and the next batch once there is an emulator."""
+"""The runs that would teach the emulator most, and how it has learned so far."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..analysis.box import Box, maximin_hypercube, sobol_points
+from ..analysis.box import Box, sobol_points
 from ..analysis.next_runs import choose, map_stakes
-from ..analysis.settings import DesignSettings, SuggestSettings
 from ..errors import InputError
 from ..gp.arrays import Array
+from ..gp.fitting.cell_sample import CellSample
 from ..gp.prediction.intervals import StudentIntervals
 from ..gp.prediction.model import Model
-from ..gp.settings import MOST_DENSE_RUNS, InputSettings
+from ..gp.settings import MOST_DENSE_RUNS
 from ..gp.solver_choice import dense_solver
 from ..gp.trends.basic import independent_columns
-from ..hazard.settings import HazardSettings
-from ..settings import parse
-from .interface.arguments import described_inputs, whole_number
-from .interface.emulator import Emulator
-from .maps.counting import maps_in_memory
-from .maps.events import Events, build_events
+from .events import Events
+from .maps.counting import hazard_maps, question_for
+from .maps.stream import stream_in_memory
+from .tiles.workplace import Fitted, Workplace
 
-SAMPLED_CELLS = 1000
+_SAMPLED_CELLS = 1000
 _TARGETS, _CANDIDATES, _MOST_CANDIDATES = 2048, 1024, 5000
 _REPEATS = 3
-
-
-def design(
-    inputs: Mapping[str, Any], runs: int | None = None, *, method: str = "maximin", seed: int = 0
-) -> pd.DataFrame:
-    """A design table for inputs given as `{"volume": (low, high)}`, or as in a study's [inputs]."""
-    settings = parse(DesignSettings, {"runs": runs, "method": method}, "design")
-    return design_table(described_inputs(inputs), settings, whole_number(seed, "seed"), "run")
-
-
-def design_table(inputs: dict[str, InputSettings], settings: DesignSettings, seed: int, id_column: str) -> pd.DataFrame:
-    if not inputs:
-        raise InputError(
-            "inputs: a design needs the inputs and their ranges. List them as name = { low = …, high = … }."
-        )
-    box, runs = Box.of(inputs), settings.runs or 20 * len(inputs)
-    unit = (
-        sobol_points(runs, len(inputs), [seed, 12])
-        if settings.method == "sobol"
-        else maximin_hypercube(runs, box.wraps, seed)
-    )
-    table = pd.DataFrame(box.scaled(unit), columns=box.names)
-    table.insert(0, id_column, np.arange(runs))
-    return table
 
 
 @dataclass(frozen=True)
@@ -63,49 +35,29 @@ class Suggestion:
     """For subsets of the runs: the RMSE and, with a hazard, the root mean square change of the map."""
 
 
-def suggest(
-    emulator: Emulator,
-    runs: int = 10,
-    *,
-    hazard: Mapping[str, Any] | None = None,
-    candidates: Any = None,
-    seed: int = 0,
-) -> Suggestion:
-    """The runs that shrink the uncertainty most: of the map of `hazard` (a study's [hazard]), else of the emulator."""
-    count, model = parse(SuggestSettings, {"runs": runs}, "suggest").runs, emulator._model
-    seed = whole_number(seed, "seed")
-    settings = None if hazard is None else parse(HazardSettings, dict(hazard), "hazard")
-    pool = None if candidates is None else emulator._inputs(candidates, "candidates")
-    y = emulator._sample(SAMPLED_CELLS, seed).values
-    found = suggest_runs(model, y, count, settings, None if pool is None else pool.values, seed)
-    if pool is not None and pool.ids:
-        return replace(found, runs=found.runs.set_axis(pd.Index(np.array(pool.ids)[found.runs.index], name="run")))
-    return found
-
-
 def suggest_runs(
-    model: Model,
-    y: Array,
-    count: int,
-    hazard: HazardSettings | None,
-    pool: Array | None,
-    seed: int,
-    calibration: str | None = None,
-    box: Box | None = None,
+    place: Workplace, fitted: Fitted, count: int, events: Events | None, pool: Array | None, seed: int
 ) -> Suggestion:
-    """`y` is a sample of the cells. The table's index is the row of the pool, if there is one."""
+    """For the map of `events` or, without any, for the emulator. The table's index is the row of any pool of runs."""
+    with place.progress.bar("choosing runs", None):
+        return place.call(
+            choose_runs, fitted.model, place.sample(_SAMPLED_CELLS, seed), count, events, pool, fitted.box, seed
+        )
+
+
+def choose_runs(
+    model: Model, sample: CellSample, count: int, events: Events | None, pool: Array | None, box: Box, seed: int
+) -> Suggestion:
+    y = sample.values
     structure = model.structure
     if len(structure.x) > MOST_DENSE_RUNS or (pool is not None and len(pool) > _MOST_CANDIDATES):
         raise InputError(
             f"suggest: this takes at most {MOST_DENSE_RUNS:,} runs and {_MOST_CANDIDATES:,} candidates. Use fewer."
         )
-    box = box or Box.of(structure.inputs, model.design_range)
-    targets, stakes, events = box.scaled(sobol_points(_TARGETS, len(box.names), [seed, 16])), None, None
-    if hazard is not None:
-        hazard = hazard.model_copy(
-            update={"samples": _TARGETS, "uncertainty": False, "levels": [], "counting": "median"}
-        )
-        events = build_events(hazard, structure.inputs, seed, calibration)
+    targets, stakes = box.scaled(sobol_points(_TARGETS, len(box.names), [seed, 16])), None
+    if events is not None:
+        hazard = events.settings.model_copy(update={"uncertainty": False, "levels": [], "counting": "median"})
+        events = replace(events, settings=hazard, sampler=replace(events.sampler, samples=_TARGETS))
         targets, weights = _events(events, seed)
         targets = model.design_range.clip(targets) if hazard.outside == "clip" else targets
         stakes = map_stakes(model.cells(y), targets, weights, np.array(hazard.thresholds), hazard.years, events.rate)
@@ -118,7 +70,7 @@ def suggest_runs(
         )
     chosen, left = choose(dense_solver(structure, model.parameters), targets, stakes, options[fresh], count)
     table = pd.DataFrame(options[fresh[chosen]], fresh[chosen] if pool is not None else None, box.names)
-    return Suggestion(table, left, _learning_curve(model, y, hazard, events, seed))
+    return Suggestion(table, left, _learning_curve(model, y, events, seed))
 
 
 def _events(events: Events, seed: int) -> tuple[Array, Array]:
@@ -140,9 +92,7 @@ def _candidates(box: Box, targets: Array, stakes: Array | None, count: int, seed
     return np.unique(np.vstack([spread[: count // 2], urgent]), axis=0)
 
 
-def _learning_curve(
-    model: Model, y: Array, hazard: HazardSettings | None, events: Events | None, seed: int
-) -> pd.DataFrame:
+def _learning_curve(model: Model, y: Array, events: Events | None, seed: int) -> pd.DataFrame:
     """Emulators of random subsets with the same ranges, each scored on every run: left out, or never seen."""
     structure, random, runs = model.structure, np.random.default_rng([seed, 18]), len(y)
     terms, rows, whole_map = structure.trend(structure.x).shape[1], [], None
@@ -158,9 +108,11 @@ def _learning_curve(
             rows.append(
                 {"runs": size, "rmse": np.mean((model.transform.inverse(predicted) - y) ** 2) if y.size else 0.0}
             )
-            if hazard and events and y.size:
+            if events and y.size:
                 smaller = Model(structure, model.parameters, model.transform, solver, StudentIntervals(solver.freedom))
-                chance = maps_in_memory(smaller, y[kept], hazard, events, "float64")["probability"]
+                stream = stream_in_memory(smaller, events, np.zeros(runs), "float64")
+                asked = np.array(events.settings.thresholds), question_for(events, model.transform.floored)
+                chance = hazard_maps(smaller, y[kept], stream, *asked, None)["probability"]
                 whole_map = chance if whole_map is None else whole_map
                 rows[-1]["map_change"] = np.mean((chance - whole_map) ** 2)
     return (pd.DataFrame(rows).astype(float).groupby("runs").mean() ** 0.5).rename(index=int)

@@ -1,30 +1,33 @@
 """Turns [hazard] and its tables into a sampler and a rate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, listing, nearest
-from ...formats.field import Request
-from ...formats.readers import blamed_on, read_table
-from ...formats.table import Table, plain_name
-from ...gp.settings import InputSettings
-from ...hazard import distributions, learning
-from ...hazard import settings as kinds
-from ...hazard.distributions import Array, Distribution
-from ...hazard.occurrence import Rate
-from ...hazard.sampling import Part, Sampler, in_drawing_order
+from ..errors import InputError, listing, nearest
+from ..formats.field import Request
+from ..formats.readers import blamed_on, read_table
+from ..formats.table import Table, plain_name
+from ..gp.settings import InputSettings
+from ..hazard import distributions, learning
+from ..hazard import settings as kinds
+from ..hazard.distributions import Array, Distribution
+from ..hazard.occurrence import Rate
+from ..hazard.sampling import Part, Sampler, in_drawing_order
+from ..results.hazard import Learned
 
+_TableHolder = kinds.CatalogueSettings | kinds.FrictionSettings | kinds.TableSettings
 _POWER_LAWS = {"pareto", "truncpareto", "genpareto", "lomax"}
 
 
 @dataclass(frozen=True)
 class Events:
+    settings: kinds.HazardSettings
     sampler: Sampler
     rate: Rate
-    learned: dict[str, dict[str, float]]
-    """The posterior mean and standard deviation of each parameter that came from a table."""
+    learned: dict[str, Learned]
 
 
 def table_paths(settings: kinds.HazardSettings) -> list[str]:
@@ -47,11 +50,15 @@ def check_names(settings: kinds.HazardSettings, inputs: dict[str, InputSettings]
 
 
 def build_events(
-    settings: kinds.HazardSettings, inputs: dict[str, InputSettings], seed: int, calibration: str | None = None
+    settings: kinds.HazardSettings,
+    inputs: dict[str, InputSettings],
+    seed: int,
+    calibration: str | None = None,
+    objects: dict[str, Any] | None = None,
 ) -> Events:
-    """`calibration` is the table of posterior draws, where there is one."""
+    """`calibration` is the table of posterior draws. `objects` has the tables and distributions given by name."""
     check_names(settings, inputs)
-    builder = _Builder(settings, inputs, np.random.default_rng([seed, 5]))
+    builder = _Builder(settings, inputs, np.random.default_rng([seed, 5]), objects or {})
     entries = {name: settings.inputs[name] for name in inputs}
     tables: dict[str, dict[str, kinds.TableSettings]] = {}
     parts = []
@@ -66,17 +73,25 @@ def build_events(
             with blamed_on(f"hazard.inputs.{name}"):
                 given = entry.given if isinstance(entry, kinds.FrictionSettings) else None
                 parts.append(Part((name,), builder.distribution(name, entry), given))
-    parts += [Part(tuple(group), _rows(path, group)) for path, group in tables.items()]
+    parts += [Part(tuple(group), _rows(path, group, builder.table)) for path, group in tables.items()]
     sampler = Sampler(list(inputs), in_drawing_order(parts), settings.samples, settings.sampling == "sobol", seed)
-    return Events(sampler, builder.rate(), builder.learned)
+    return Events(settings, sampler, builder.rate(), builder.learned)
 
 
 class _Builder:
     def __init__(
-        self, settings: kinds.HazardSettings, inputs: dict[str, InputSettings], random: np.random.Generator
+        self,
+        settings: kinds.HazardSettings,
+        inputs: dict[str, InputSettings],
+        random: np.random.Generator,
+        objects: dict[str, Any],
     ) -> None:
-        self.settings, self.inputs, self.random = settings, inputs, random
-        self.learned: dict[str, dict[str, float]] = {}
+        self.settings, self.inputs, self.random, self.objects = settings, inputs, random, objects
+        self.learned: dict[str, Learned] = {}
+
+    def table(self, holder: _TableHolder) -> Table:
+        assert holder.file is not None
+        return self.objects.get(holder.file) or read_table(holder.file, Request(decimal=holder.decimal))
 
     def distribution(self, name: str, entry: Any) -> Distribution:
         if isinstance(entry, kinds.FixedSettings):
@@ -89,16 +104,16 @@ class _Builder:
             if (period := self.inputs[name].period) is None:
                 raise InputError(f"von_mises is for directions. Give {name} a period under [inputs]")
             return distributions.VonMises(entry.mean, entry.concentration, period)
-        return _scipy(entry)
+        return _scipy(entry, self.objects.get(entry.distribution))
 
     def _record(self, name: str, draws: Array) -> None:
-        self.learned[name] = {"mean": float(draws.mean()), "sd": float(draws.std())}
+        self.learned[name] = Learned(mean=draws.mean(), sd=draws.std())
 
     def _catalogue(self, low: float) -> Array:
         """The log10 volumes of the events that count."""
         catalogue = self.settings.catalogue
         assert catalogue is not None
-        volumes = np.log10(_positive(_table(catalogue), catalogue.volume_column))
+        volumes = np.log10(_positive(self.table(catalogue), catalogue.volume_column))
         if (volumes > low).sum() < 2:
             raise InputError(
                 f"{catalogue.file}: fewer than 2 events have a volume above 10^{low:g}. "
@@ -129,9 +144,9 @@ class _Builder:
             raise InputError(
                 "hazard.rate: two inputs are log10_pareto, so it is unclear which events count. Give a number."
             )
-        events = len(self._catalogue(lows[0])) if lows else len(_table(settings.catalogue).rows)
+        events = len(self._catalogue(lows[0])) if lows else len(self.table(settings.catalogue).rows)
         rate = learning.event_rate(events, settings.catalogue.years)
-        self.learned["rate"] = {"mean": rate.mean, "sd": rate.mean / np.sqrt(events + 0.5)}
+        self.learned["rate"] = Learned(mean=rate.mean, sd=rate.mean / np.sqrt(events + 0.5))
         return rate
 
     def _friction(self, name: str, entry: kinds.FrictionSettings) -> Distribution:
@@ -149,7 +164,7 @@ class _Builder:
         return distributions.FrictionLaw(lines, max(low, entry.floor or 0), high)
 
     def _lines(self, entry: kinds.FrictionSettings, path: str) -> Array:
-        table = _table(entry)
+        table = self.table(entry)
         volumes, angles = _positive(table, entry.volume_column), _positive(table, entry.friction_column)
         if angles.max() >= 90 or angles.max() < 1.6:
             raise InputError(f"{path}: {entry.friction_column} must be an angle in degrees, below 90. Convert it")
@@ -169,10 +184,6 @@ class _Builder:
             return learning.hierarchical_lines(x, y, groups, target, entry.pooling != "slopes", self.random)
 
 
-def _table(holder: Any) -> Table:
-    return read_table(holder.file, Request(decimal=holder.decimal))
-
-
 def _positive(table: Table, column: str) -> Array:
     values = table.numbers([column])[:, 0]
     if (values <= 0).any():
@@ -182,7 +193,8 @@ def _positive(table: Table, column: str) -> Array:
     return values
 
 
-def _scipy(entry: kinds.ScipySettings) -> Distribution:
+def _frozen(entry: kinds.ScipySettings) -> tuple[Any, dict[str, float | None]]:
+    """The named distribution, and the limits that are not parameters of its own."""
     from scipy import stats
 
     families = {
@@ -208,7 +220,19 @@ def _scipy(entry: kinds.ScipySettings) -> Distribution:
             raise InputError(f"{key} should be a number, not {value!r}")
     if absent := [key for key in shapes if key not in parameters]:
         raise InputError(f"{name} needs {listing(absent)}. See scipy.stats.{name}")
-    frozen = family(**parameters)
+    return family(**parameters), limits
+
+
+def _scipy(entry: kinds.ScipySettings, given: Any) -> Distribution:
+    from scipy import stats
+
+    if given is not None and entry.model_extra:
+        raise InputError(f"{listing(entry.model_extra)} cannot change a frozen distribution. Freeze it with that value")
+    frozen, limits = _frozen(entry) if given is None else (given, {"low": entry.low, "high": entry.high})
+    family = getattr(frozen, "dist", frozen)
+    if family is frozen and getattr(family, "shapes", None):
+        raise InputError(f"this distribution needs {family.shapes}. Freeze it, as in stats.lognorm(0.5)")
+    name, discrete = getattr(family, "name", "this distribution"), isinstance(family, stats.rv_discrete)
     if np.isnan(frozen.support()).any():
         raise InputError(f"these parameters are not valid for {name}. See scipy.stats.{name}")
     low, high = limits.get("low"), limits.get("high")
@@ -221,8 +245,8 @@ def _scipy(entry: kinds.ScipySettings) -> Distribution:
     )
 
 
-def _rows(path: str, group: dict[str, kinds.TableSettings]) -> Distribution:
-    table = _table(max(group.values(), key=lambda entry: bool(entry.decimal)))
+def _rows(path: str, group: dict[str, kinds.TableSettings], read: Callable[[_TableHolder], Table]) -> Distribution:
+    table = read(max(group.values(), key=lambda entry: bool(entry.decimal)))
     values = table.numbers([entry.column or name for name, entry in group.items()])
     columns = {entry.weights for entry in group.values() if entry.weights}
     if len(columns) > 1:

@@ -1,7 +1,6 @@
-"""An emulator's runs, in memory or in a Dask array, seen a tile at a time."""
+"""An emulator's runs, in memory or in a Dask array."""
 
 import os
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,13 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, listing
-from ..formats.field import Field
-from ..geometry import Geometry, Tiling
-from ..gp.arrays import Array
-from ..paths import absolute
-from ..runs.sources import as_mask, open_mask
-from .interface.arrays_in import is_lazy
+from ...errors import InputError, listing
+from ...formats.field import Field
+from ...geometry import Geometry, Tiling, Window
+from ...gp.arrays import Array, is_lazy
+from ...paths import absolute
+from ...runs.sources import as_mask, open_mask
 
 SMALL_VALUES = 1 << 25
 """Up to this many values are kept in memory, with what prediction derives from them."""
@@ -25,7 +23,25 @@ SMALL_VALUES = 1 << 25
 class RunArray:
     values: Any
     """Runs × the field's dimensions, at least one. A cell with a NaN is not modelled."""
-    geometry: Geometry
+    user_geometry: Geometry
+    """Without a dimension if each run is a single number."""
+
+    @classmethod
+    def of(cls, values: Any, geometry: Geometry) -> "RunArray":
+        return cls(values if geometry.dims else values[:, None], geometry)
+
+    @property
+    def geometry(self) -> Geometry:
+        own = self.user_geometry
+        return own if own.dims else Geometry(("output",), (1,), units=own.units)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.values.dtype)
+
+    @property
+    def small(self) -> bool:
+        return bool(self.values.size <= SMALL_VALUES)
 
     @property
     def lazy(self) -> bool:
@@ -35,12 +51,15 @@ class RunArray:
     def tiling(self) -> Tiling:
         return Tiling.with_cells(self.values.shape[1:], max(1, (SMALL_VALUES >> 2) // len(self.values)))
 
-    @cached_property
-    def tiled(self) -> Any:
-        return self.values.rechunk((-1, *self.tiling.tile)) if self.lazy else self.values
+    def chunked(self, tiling: Tiling) -> Any:
+        """As a Dask array with a block for each tile."""
+        import dask.array
+
+        chunks = (-1, *tiling.tile)
+        return self.values.rechunk(chunks) if self.lazy else dask.array.from_array(self.values, chunks, name=False)
 
     def labelled(self) -> xr.DataArray:
-        geometry = self.geometry
+        geometry = self.user_geometry
         attrs = {key: value for key, value in (("crs", geometry.crs), ("units", geometry.units)) if value}
         return xr.DataArray(
             self.values.reshape(len(self.values), *geometry.shape),
@@ -49,42 +68,24 @@ class RunArray:
             attrs=attrs,
         )
 
-    def tile(self, tile: int) -> Array:
-        return np.asarray(self.tiled[(slice(None), *self.tiling.window(tile))]).reshape(len(self.values), -1)
-
-    def map(self, function: Callable[[Array, int], Any]) -> Iterator[Any]:
-        """function(runs × cells, first cell) for each tile: on Dask's workers where the runs are."""
-        starts = [self.tiling.cell_range(tile).start for tile in range(len(self.tiling))]
-        if not self.lazy:
-            yield from (function(self.tile(tile), start) for tile, start in enumerate(starts))
-            return
-        import dask
-
-        tasks = [
-            dask.delayed(_flat)(function, block, start)
-            for block, start in zip(self.tiled.to_delayed().ravel(), starts, strict=True)
-        ]
-        for first in range(0, len(tasks), 64):
-            yield from dask.compute(*tasks[first : first + 64])
+    def modelled_window(self, window: Window, rows: slice) -> Array:
+        block = np.asarray(self.values[(rows, *window)])
+        return block.reshape(len(block), -1)
 
     def cleaned(self, nodata: str, mask: Any) -> "RunArray":
         values = np.where(np.isnan(self.values), 0, self.values) if nodata == "zero" else self.values
         if mask is not None:
             values = np.where(self._mask(mask), values, np.nan)
         # A copy, so that changing the caller's array later cannot change the emulator.
-        own = values.copy() if values is self.values and not self.lazy and values.size <= SMALL_VALUES else values
+        own = values.copy() if values is self.values and not self.lazy and self.small else values
         return replace(self, values=own)
 
     def _mask(self, mask: Any) -> Array:
         if isinstance(mask, str | os.PathLike):
-            with open_mask(absolute(mask), self.geometry) as opened:
+            with open_mask(absolute(mask), self.user_geometry) as opened:
                 return opened.values()
         geometry = Geometry.of(mask) if isinstance(mask, xr.DataArray) else None
-        return as_mask(Field.of(np.asarray(mask), geometry), "mask", self.geometry).values()
-
-
-def _flat(function: Callable[[Array, int], Any], block: Array, start: int) -> Any:
-    return function(block.reshape(len(block), -1), start)
+        return as_mask(Field.of(np.asarray(mask), geometry), "mask", self.user_geometry).values()
 
 
 def refuse_gaps(y: Array, nodata: str) -> None:

@@ -1,0 +1,199 @@
+"""The sampled events, with their kriging weights: those are the same for every cell, so they are computed once."""
+
+import io
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from ... import files
+from ...gp.arrays import Array, blocks
+from ...gp.prediction.model import Model
+from ...gp.solvers.interface import Matrix
+from ...hazard.sampling import Sampler
+from ...hazard.tally import Tally, Weights
+from ...store.strict import DamagedStore
+from ...store.workdir import Draft
+from ..events import Events
+from ..tiles.in_stores import resumed
+from ..tiles.workplace import Fitted, Workplace
+
+_MOST_SAMPLING_PARTS = 64
+_MOST_KEPT_WEIGHTS = 1 << 25
+_NEGLIGIBLE = 1e-15
+"""Smaller weights are dropped: products of them would be denormal floats, which are very slow."""
+
+
+@dataclass(frozen=True)
+class EventBlock:
+    x: Array
+    mean_weights: Matrix
+    scale_weights: Matrix | None
+    weights: Array
+    outside: Array
+    """Events × inputs: beyond the runs."""
+    case_weights: Array | None
+    crowd: Array
+
+    @classmethod
+    def sample(cls, model: Model, events: Events, shares: Array, dtype: str, number: int) -> "EventBlock":
+        """`shares` are those of the events that lie nearest to each run."""
+        samples, settings, bounds = events.sampler.block(number), events.settings, events.settings.uncertainty
+        x = model.design_range.clip(samples.x) if settings.outside == "clip" else samples.x
+        mean, scale = model.weights(x) if bounds or settings.counting == "calibrated" else (model.mean_weights(x), None)
+        cases = None if samples.case_weights is None or not bounds else samples.case_weights.astype("float32")
+        scale = None if scale is None else narrowed(scale, dtype)
+        crowd = shares[model.nearest_runs(model.structure.x, x)].astype(dtype)
+        return cls(
+            x, narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases, crowd
+        )
+
+    def to_bytes(self) -> bytes:
+        arrays: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if sparse.issparse(value):
+                arrays |= {f"{name}.{part}": getattr(value, part) for part in ("data", "indices", "indptr", "shape")}
+            elif value is not None:
+                arrays[name] = value
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "EventBlock":
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+
+            def restored(name: str) -> Any:
+                if f"{name}.data" not in arrays:
+                    return arrays.get(name)
+                parts = tuple(arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr"))
+                return sparse.csr_array(parts, shape=tuple(arrays[f"{name}.shape"]))
+
+            return cls(*map(restored, cls.__annotations__))
+
+    def totals(self) -> dict[str, Array]:
+        return {
+            "weight": self.weights.sum(),
+            "cases": np.zeros(()) if self.case_weights is None else self.case_weights.sum(axis=0, dtype=float),
+            "outside": self.weights @ np.column_stack([self.outside, self.outside.any(axis=1)]),
+        }
+
+
+def narrowed(matrix: Matrix, dtype: DTypeLike) -> Matrix:
+    if sparse.issparse(matrix):
+        return sparse.csr_array(matrix, dtype=dtype)
+    matrix = np.array(matrix, dtype=dtype, order="C")
+    if dtype == "float32":
+        matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
+    return matrix
+
+
+def working_type(model: Model, typical_wet_value: float) -> str:
+    """32-bit floats for fields that start at zero, where their rounding is far below the emulator's error."""
+    if not model.shares_weights or model.structure.solver_name not in ("dense", "vecchia"):
+        # The other solvers multiply R⁻¹y, whose terms are large and cancel.
+        return "float64"
+    return (
+        "float32"
+        if typical_wet_value and 1e-4 < model.transform.forward(np.array(typical_wet_value)) < 1e8
+        else "float64"
+    )
+
+
+@dataclass(frozen=True)
+class EventStream:
+    """All blocks in order, with what normalises each replicate."""
+
+    load: Callable[[int], EventBlock]
+    blocks_per_replicate: int
+    weight_sums: list[float]
+    case_sums: list[Any]
+    outside: Array
+    """The probability outside the design for each input, and last for any input."""
+    dtype: str
+    count: int
+
+    @classmethod
+    def from_totals(
+        cls,
+        load: Callable[[int], EventBlock],
+        sampler: Sampler,
+        totals: Iterable[tuple[int, dict[str, Array]]],
+        dtype: str,
+    ) -> "EventStream":
+        sums: list[dict[str, Any]] = [{"weight": 0.0, "cases": 0.0, "outside": 0.0} for _ in range(sampler.replicates)]
+        for number, found in sorted(totals, key=lambda pair: pair[0]):
+            replicate = sums[number // sampler.blocks_per_replicate]
+            for name in replicate:
+                replicate[name] = replicate[name] + np.asarray(found[name])
+        outside = np.mean([each["outside"] / each["weight"] for each in sums], axis=0)
+        weights, cases = ([each[name] for each in sums] for name in ("weight", "cases"))
+        return cls(
+            load,
+            sampler.blocks_per_replicate,
+            weights,
+            cases,
+            outside,
+            dtype,
+            sampler.replicates * sampler.per_replicate,
+        )
+
+    def run(self, tally: Tally, count: Callable[[int, EventBlock, Weights], None]) -> dict[str, Array]:
+        for replicate, (total, case_totals) in enumerate(zip(self.weight_sums, self.case_sums, strict=True)):
+            for number in range(replicate * self.blocks_per_replicate, (replicate + 1) * self.blocks_per_replicate):
+                block = self.load(number)
+                plain = (block.weights / total).astype(self.dtype)
+                cases = None if block.case_weights is None else (block.case_weights / case_totals).astype("float32")
+                count(number, block, Weights(plain, plain * block.outside.any(axis=1), cases, block.crowd))
+            tally.end_replicate()
+        return tally.maps()
+
+
+def event_stream(place: Workplace, fitted: Fitted, events: Events, shares: Array) -> EventStream:
+    """The blocks wait in scratch files, where the workplace has any."""
+    dtype, draft = place.call(working_type, fitted.model, fitted.summary.typical_wet_value), place.scratch
+    if draft is None:
+        return stream_in_memory(fitted.model, events, shares, dtype)
+    count = events.sampler.blocks
+    groups = [range(some.start, some.stop) for some in blocks(count, -(-count // _MOST_SAMPLING_PARTS))]
+    shared = fitted.model, place.pool.submit(_same, events), shares, dtype, draft
+    found = resumed(place.pool, place.progress, draft, "events", "sampling events", sample_events, groups, *shared)
+    totals = [pair for position, group in found for pair in zip(groups[position], group, strict=True)]
+    return EventStream.from_totals(partial(_load_events, draft), events.sampler, totals, dtype)
+
+
+def stream_in_memory(model: Model, events: Events, shares: Array, dtype: str) -> EventStream:
+    """Blocks that are too many to keep are made again whenever they are needed."""
+    sampler = events.sampler
+    load: Callable[[int], EventBlock] = partial(EventBlock.sample, model, events, shares, dtype)
+    if sampler.replicates * sampler.per_replicate * len(shares) <= _MOST_KEPT_WEIGHTS:
+        load = list(map(load, range(sampler.blocks))).__getitem__
+    return EventStream.from_totals(load, sampler, ((n, load(n).totals()) for n in range(sampler.blocks)), dtype)
+
+
+def _same(events: Events) -> Events:
+    return events
+
+
+def sample_events(
+    numbers: range, model: Model, events: Events, shares: Array, dtype: str, draft: Draft
+) -> list[dict[str, Array]]:
+    totals = []
+    for number in numbers:
+        block = EventBlock.sample(model, events, shares, dtype, number)
+        files.write_bytes(draft.work(f"events/{number}.npz"), block.to_bytes())
+        totals.append(block.totals())
+    return totals
+
+
+def _load_events(draft: Draft, number: int) -> EventBlock:
+    path = draft.work(f"events/{number}.npz")
+    try:
+        return EventBlock.from_bytes(files.read_bytes(path))
+    except (FileNotFoundError, BadZipFile, ValueError, EOFError):
+        raise DamagedStore(path, "missing or damaged") from None

@@ -1,0 +1,1 @@
+"""The results that pass between the layers, and that the JSON files hold."""
