@@ -46,7 +46,8 @@ def test_study_examples_are_valid(page):
     for block in blocks(page, "toml"):
         tables = tomllib.loads(block)
         tables |= {"hazard": HAZARD | tables["hazard"]} if "hazard" in tables else {}
-        Study.model_validate({"name": "a", "workdir": "b", "runs": {"design": "c", "stack": "d"}} | tables)
+        runs = None if "load" in tables.get("model", {}) else {"design": "c", "stack": "d"}
+        Study.model_validate({"name": "a", "workdir": "b", "runs": runs} | tables)
 
 
 def test_commands_parse():

@@ -36,8 +36,8 @@ class VarianceForms:
         size = weights(a[:1]).shape[1]
         if not model.shares_weights or size > MOST_DENSE_RUNS:
             raise InputError(
-                f"sensitivity: this needs shared ranges and at most {MOST_DENSE_RUNS:,} runs. Set "
-                "runs.limit, or use the usual emulator."
+                f"sensitivity: this needs shared ranges and at most {MOST_DENSE_RUNS:,} runs. Fit "
+                "the usual emulator, or fit it to fewer runs."
             )
         centre = np.mean([weights(a[rows]).mean(axis=0) for rows in blocks(min(samples, 2 * _BLOCK), _BLOCK)], axis=0)
         forms, total = np.zeros((1 + 2 * inputs, size, size)), np.zeros(size)

@@ -233,10 +233,12 @@ def _scipy(entry: kinds.ScipySettings, given: Any) -> Distribution:
     if family is frozen and getattr(family, "shapes", None):
         raise InputError(f"this distribution needs {family.shapes}. Freeze it, as in stats.lognorm(0.5)")
     name, discrete = getattr(family, "name", "this distribution"), isinstance(family, stats.rv_discrete)
+    if np.ndim(frozen.support()) > 1:
+        raise InputError("this distribution has an array as a parameter. Give each parameter one number")
     if np.isnan(frozen.support()).any():
         raise InputError(f"these parameters are not valid for {name}. See scipy.stats.{name}")
     low, high = limits.get("low"), limits.get("high")
-    above_low = 1.0 if low is None else float(frozen.sf(np.ceil(low) - 1 if discrete else low))
+    above_low = 1.0 if low is None else float(frozen.sf(low) + (frozen.pmf(low) if discrete else 0))
     above_high = 0.0 if high is None else float(frozen.sf(high))
     if above_low - above_high <= 1e-9 * above_low:
         raise InputError(f"{name} has next to no probability between low and high. Check loc and scale")
@@ -248,11 +250,12 @@ def _scipy(entry: kinds.ScipySettings, given: Any) -> Distribution:
 def _rows(path: str, group: dict[str, kinds.TableSettings], read: Callable[[_TableHolder], Table]) -> Distribution:
     table = read(max(group.values(), key=lambda entry: bool(entry.decimal)))
     values = table.numbers([entry.column or name for name, entry in group.items()])
+    used = [table.find(entry.column or name) for name, entry in group.items()]
     columns = {entry.weights for entry in group.values() if entry.weights}
     if len(columns) > 1:
         raise InputError(f"hazard.inputs: {listing(group)} share {path} but name different weights. Name one column.")
     if not columns and (
-        forgotten := next((name for name in ("weight", "weights") if table.find(name) is not None), None)
+        forgotten := next((name for name in ("weight", "weights") if table.find(name) not in (None, *used)), None)
     ):
         raise InputError(
             f'{path} has a column {forgotten!r}, which would be ignored. Add weights = "{forgotten}", or remove it.'

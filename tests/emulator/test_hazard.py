@@ -90,8 +90,9 @@ def test_lazy_runs_stay_on_the_current_client(study):
         (pd.DataFrame({"size": [1.2, 2.0, 2.5], "weight": [5, 2, 1]}), 3 / 8),
         ({"distribution": "table", "file": {"v": [1.2, 2.0, 2.5]}, "column": "v"}, 2 / 3),
         (np.float32(2), 1),
+        ({"distribution": stats.rv_discrete(values=([1.2, 1.4, 2.5], [0.2, 0.4, 0.4])), "low": 1.4}, 0.5),
     ],
-    ids=["frozen", "truncated", "histogram", "frame", "columns", "fixed"],
+    ids=["frozen", "truncated", "histogram", "frame", "columns", "fixed", "discrete"],
 )
 def test_distributions_from_python(linear, given, above):
     maps = linear.hazard(**ONE_MAP | {"thresholds": np.array([1.5])}, inputs={"size": given, "angle": 10})
@@ -116,6 +117,7 @@ def test_one_frame_gives_whole_events_and_a_catalogue_can_be_one(study):
         ({"threshold": 1}, "Did you mean 'thresholds'"),
         ({"inputs": {"size": stats.lognorm, "angle": 1}}, "hazard.inputs.size: .*Freeze it"),
         ({"inputs": {"size": np.ones(3), "angle": 1}}, "hazard.inputs.size: give samples as a DataFrame"),
+        ({"inputs": {"size": stats.norm([1, 2]), "angle": 1}}, "one number"),
         ({"inputs": pd.DataFrame({"size": [2.0]})}, "angle"),
         ({"inputs": {"size": {"distribution": stats.norm(2), "scale": 3}, "angle": 1}}, "scale cannot change"),
     ],
@@ -123,3 +125,13 @@ def test_one_frame_gives_whole_events_and_a_catalogue_can_be_one(study):
 def test_refusals(linear, keys, message):
     with pytest.raises(pp.InputError, match=message):
         linear.hazard(**ONE_MAP | {"inputs": {"size": 2, "angle": 1}} | keys)
+
+
+def test_the_users_own_names_are_not_taken_for_ours():
+    x, days = synthetic.design(24).rename(columns={"size": "weight"}), pd.date_range("2020-03-01", periods=2)
+    y = xr.DataArray(x["weight"].to_numpy()[:, None, None] * [[1, 2], [3, 4]], {"time": days}, ("run", "site", "time"))
+    emulator = pp.fit(x, y, inputs=PERIODIC, trend=["weight"], transform="none")
+    events, sites = pd.DataFrame({"weight": [1.2, 2.8], "angle": 10}), {"a": {"at": {"site": 0, "time": "2020-03-02"}}}
+    maps = emulator.hazard(rate=1, years=1, thresholds=3, inputs=events, sites=sites)
+    np.testing.assert_allclose(maps["event_probability"].isel(threshold=0, site_=0), [0, 0.5])
+    assert maps["site_probability"].item() == pytest.approx(1 - np.exp(-0.5))

@@ -151,7 +151,7 @@ def test_titan2d_rows_start_in_the_south_and_the_mask_in_the_north(project):
     (project.folder / "mask.asc").write_text(synthetic.esri_text(mask))
     project.write(runs={"mask": "mask.asc"}, predict={"design": "test.csv"}).run("predict")
     runs, mean = project.open("runs"), project.open("predictions")["mean"]
-    xr.testing.assert_allclose(runs["output"], synthetic.stack(project.train))
+    xr.testing.assert_allclose(runs["output"].drop_vars("spatial_ref"), synthetic.stack(project.train))
     assert (runs.attrs["crs"], runs.attrs["format_version"], runs["output"].attrs["units"]) == (CRS, 2, "m")
     np.testing.assert_array_equal(runs["inputs"].sel(input="angle"), project.train["angle"])
     assert mean.sel(y=Y[1], x=X[2]).isnull().all()

@@ -78,8 +78,8 @@ def test_catalogue_gives_shape_and_rate_despite_truncation(tmp_path):
     learned = sample(
         {"v": pareto}, rate="catalogue", catalogue={"file": str(tmp_path / "synthetic.csv"), "years": 100}, samples=16
     )[2].learned
-    assert abs(learned["v.shape"]["mean"] - 0.64) < 3 * learned["v.shape"]["sd"] < 0.07
-    assert learned["rate"]["mean"] == pytest.approx(20, abs=0.01)
+    assert abs(learned["v.shape"].mean - 0.64) < 3 * learned["v.shape"].sd < 0.07
+    assert learned["rate"].mean == pytest.approx(20, abs=0.01)
 
 
 def flows(random, counts, slope_sd=0.01, level_sd=0.1):
@@ -112,9 +112,9 @@ def test_pooling_recovers_the_slope_of_a_volcano_with_few_flows(tmp_path, poolin
     alone, pooled = (
         sample({"v": 6, "f": law | {"pooling": kind}}, samples=16)[2].learned for kind in ("none", pooling)
     )
-    assert abs(pooled["f.slope"]["mean"] - table.slope.iloc[0]) < 2.5 * pooled["f.slope"]["sd"]
-    assert pooled["f.slope"]["sd"] < alone["f.slope"]["sd"]
-    assert pooled["f.sd"]["mean"] == pytest.approx(0.03, rel=0.15)
+    assert abs(pooled["f.slope"].mean - table.slope.iloc[0]) < 2.5 * pooled["f.slope"].sd
+    assert pooled["f.slope"].sd < alone["f.slope"].sd
+    assert pooled["f.sd"].mean == pytest.approx(0.03, rel=0.15)
 
 
 def test_slopes_model_matches_dense_quadrature():

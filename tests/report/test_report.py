@@ -69,4 +69,6 @@ def test_an_overview_keeps_each_blocks_worst_cell(project):
 
     project.write(hazard=ONE_MAP, cluster={"tile_cells": 42}).run("hazard")
     small = overview(InlinePool(), FieldStore(str(project.out / "hazard.zarr")), ["probability"], 7)["probability"]
-    xr.testing.assert_allclose(small, project.open("hazard")["probability"].coarsen(y=2, x=2).max())
+    xr.testing.assert_allclose(
+        small, project.open("hazard")["probability"].drop_vars("spatial_ref").coarsen(y=2, x=2).max()
+    )

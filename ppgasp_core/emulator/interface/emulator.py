@@ -43,7 +43,7 @@ from ..tiles.workplace import Fitted, HeldOut
 from ..validation import validate
 from .arguments import array_names, input_settings, model_settings, whole_number
 from .arrays_in import Inputs, as_inputs, as_outputs, matched
-from .hazard_arguments import hazard_events, place_variables
+from .hazard_arguments import hazard_events, with_places
 
 _LAZY_RESULT_VALUES = 1 << 21
 
@@ -202,8 +202,7 @@ class Emulator:
         mapped = map_hazard(place := self._place(), self._fitted, hazard_events(keys, self._fitted.inputs, seed))
         for warning in mapped.warnings:
             place.progress.warn(warning)
-        place.add(place_variables(mapped.summary))
-        return place.result.assign_attrs(summary=json.dumps(mapped.summary.to_json()))
+        return with_places(place.result, mapped.summary).assign_attrs(summary=json.dumps(mapped.summary.to_json()))
 
     def sample(
         self, x: Any, draws: int = 1, *, noise: bool = True, coherent: bool = True, seed: int = 0

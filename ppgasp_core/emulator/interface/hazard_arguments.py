@@ -28,7 +28,8 @@ def as_table(given: object, label: str) -> Table:
 class _Objects:
     """Gives each object a name, which stands for it in the settings as a file's would."""
 
-    def __init__(self) -> None:
+    def __init__(self, inputs: dict[str, InputSettings]) -> None:
+        self.inputs = inputs
         self.named: dict[str, object] = {}
         self.names: dict[int, str] = {}
 
@@ -43,7 +44,7 @@ class _Objects:
 
     def entry(self, given: Any, place: str) -> object:
         if isinstance(given, pd.DataFrame):
-            weights = next((name for name in ("weight", "weights") if name in given), None)
+            weights = next((name for name in ("weight", "weights") if name in given and name not in self.inputs), None)
             given = {"distribution": "table", "file": given, "weights": weights}
         elif isinstance(given, pd.Series | np.ndarray) and given.ndim:
             raise InputError(f"{place}: give samples as a DataFrame, so that it is clear which inputs go together.")
@@ -62,7 +63,7 @@ def _plain(value: object) -> object:
 
 
 def hazard_events(keys: Mapping[str, Any], inputs: dict[str, InputSettings], seed: int) -> Events:
-    objects, keys = _Objects(), {key: _plain(value) for key, value in keys.items()}
+    objects, keys = _Objects(inputs), {key: _plain(value) for key, value in keys.items()}
     if isinstance(keys.get("inputs"), pd.DataFrame):
         keys["inputs"] = dict.fromkeys(inputs, keys["inputs"])
     if isinstance(keys.get("inputs"), Mapping):
@@ -77,8 +78,8 @@ def hazard_events(keys: Mapping[str, Any], inputs: dict[str, InputSettings], see
     return build_events(parse(HazardSettings, keys, "hazard"), inputs, seed, objects=objects.named)
 
 
-def place_variables(summary: HazardSummary) -> xr.Dataset:
-    """The sites' and the regions' probabilities, at the thresholds of the maps."""
+def with_places(maps: xr.Dataset, summary: HazardSummary) -> xr.Dataset:
+    """Adds the sites' and the regions' probabilities, at the thresholds of the maps."""
     found = xr.Dataset()
     kinds: dict[str, Mapping[str, Place]] = {"site": summary.sites, "region": summary.regions}
     for kind, places in kinds.items():
@@ -92,4 +93,4 @@ def place_variables(summary: HazardSummary) -> xr.Dataset:
                 ]
                 found[f"{kind}_{name}"] = (kind, "years", "threshold"), np.array(rows)
                 found.coords[kind] = np.array(list(places), dtype=object)
-    return found
+    return maps.rename({dim: f"{dim}_" for dim in found.coords if dim in {*maps.dims, *maps.coords}}).assign(found)

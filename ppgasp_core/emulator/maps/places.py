@@ -1,10 +1,12 @@
 """Named sites and regions: which cells they are, and whether an event reaches them."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ...errors import InputError, listing, nearest
 from ...formats.areas import covered, is_geojson, positions, read_polygons
@@ -35,6 +37,12 @@ def _labelled(geometry: Geometry, dim: str, label: str | float) -> int:
     if dim not in geometry.dims:
         raise InputError(f"the runs have no dimension {dim!r}. {nearest(dim, geometry.dims)}")
     labels = geometry.coords[dim].values if dim in geometry.coords else np.arange(geometry.sizes[dim])
+    if isinstance(label, str) and dim in geometry.coords:
+        decoded = xr.decode_cf(xr.Dataset(coords={dim: geometry.coords[dim]}), decode_timedelta=False)[dim].values
+        if decoded.dtype.kind == "M":
+            labels = decoded
+            with contextlib.suppress(ValueError):
+                label = str(np.datetime64(label).astype(labels.dtype))
     numeric = labels.dtype.kind in "iuf" and not isinstance(label, str)
     found = np.flatnonzero(
         np.isclose(labels, label, rtol=2e-7, atol=0) if numeric else labels.astype(str) == str(label)
