@@ -148,9 +148,8 @@ class InStores(Workplace):
         self, label: str, function: TileFunction, *shared: object, truth: Runs | None = None, defer: bool = False
     ) -> Totals:
         totals, task, tiles = Totals(), _TileTask(function, self.runs, truth, self.result), range(len(self.runs.tiling))
-        for _, text in resumed(
-            self.pool, self.progress, self.draft, label.replace(" ", "-"), label, task, tiles, *shared
-        ):
+        step = "tiles" if self.result else "survey"
+        for _, text in resumed(self.pool, self.progress, self.draft, step, label, task, tiles, *shared):
             totals.add(Totals.from_text(text))
         return totals
 
