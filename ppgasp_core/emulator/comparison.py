@@ -175,12 +175,10 @@ def compare(
     refused = {name: parts[0] for name, parts in results.items() if isinstance(parts[0], str)}
     rows = {name: _row(parts, split.y_test.size) for name, parts in results.items() if name not in refused}
     estimated = results[_FULL][0].parameters
-    ((best, best_rmse),) = pool.gather([pool.submit(oracle, shared, estimated)])
+    best, best_rmse = place.call(oracle, shared, estimated)
     likelihoods = {"full likelihood": rows[_FULL]}
     if _ICML in rows:
-        (batchwise,) = pool.gather(
-            [pool.submit(batchwise_rmse, shared, contenders[_ICML], results[_ICML][0].parameters)]
-        )
+        batchwise = place.call(batchwise_rmse, shared, contenders[_ICML], results[_ICML][0].parameters)
         likelihoods |= {_ICML: rows.pop(_ICML), "ICML, averaging the batches' predictions": {"rmse": batchwise}}
 
     def described(parameters: Parameters, rmse: float | None) -> dict[str, float | None]:

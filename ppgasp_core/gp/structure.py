@@ -22,7 +22,7 @@ from .trends.basic import LinearTrend, OwnTrend, PolynomialTrend, Trend, indepen
 from .trends.legendre import LegendreTrend
 
 _CORRELATED_RUNS = 200
-_SPARE_RUNS = 3
+SPARE_RUNS = 3
 """A Student-t has a variance from three degrees of freedom on."""
 
 
@@ -198,10 +198,10 @@ class Structure:
     def check(self, run_ids: list[str] | None = None) -> None:
         self._check_form()
         runs, terms = self.trend(self.x).shape
-        if runs < terms + _SPARE_RUNS:
+        if runs < terms + SPARE_RUNS:
             raise InputError(
                 f"model.trend: too few runs ({runs}) for a trend of {terms} terms, which needs at least "
-                f"{terms + _SPARE_RUNS}. Add runs or choose a smaller trend."
+                f"{terms + SPARE_RUNS}. Add runs or choose a smaller trend."
             )
         for (name, entry), column in zip(self.inputs.items(), self.x.T, strict=True):
             _check_input(name, entry, column)

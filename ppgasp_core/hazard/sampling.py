@@ -70,6 +70,10 @@ class Sampler:
         return len(self.only_table.values) if self.only_table else ceil(self.samples / REPLICATES)
 
     @property
+    def count(self) -> int:
+        return self.replicates * self.per_replicate
+
+    @property
     def blocks_per_replicate(self) -> int:
         return ceil(self.per_replicate / BLOCK_SAMPLES)
 

@@ -24,7 +24,7 @@ def check_settings(session: Session) -> None:
     if study.runs:
         x = np.nan_to_num(session.design(study.runs).x)
         Structure(x, session.inputs, session.model_settings, study.seed).check_names()
-    inputs = session.inputs
+    inputs = session.inputs  # Reading them also checks a saved emulator's names.
     if study.hazard:
         check_names(study.hazard, inputs)
 

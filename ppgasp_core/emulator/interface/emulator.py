@@ -16,6 +16,7 @@ from ...formats.field import Field
 from ...formats.markers import Extremes
 from ...geometry import Geometry
 from ...gp.arrays import blocks
+from ...gp.fitting.candidates import SCORED_CELLS
 from ...gp.fitting.cell_sample import CellSample
 from ...gp.fitting.whole_model import Trained
 from ...gp.prediction.draws import Drawer
@@ -82,7 +83,7 @@ def fit(
 def _with_array_notes(nodata: str, trained: Trained, sample: CellSample) -> Trained:
     """What a study would find as it reads the runs."""
     extremes = Extremes()
-    extremes.add(np.append(sample.head(2000).values, sample.lowest))
+    extremes.add(np.append(sample.head(SCORED_CELLS).values, sample.lowest))
     notes = trained.summary.notes + [
         f"y holds {value:g}, far from all other values. If it means no-data, replace it with NaN."
         for value in extremes.markers()

@@ -133,15 +133,7 @@ class EventStream:
                 replicate[name] = replicate[name] + np.asarray(found[name])
         outside = np.mean([each["outside"] / each["weight"] for each in sums], axis=0)
         weights, cases = ([each[name] for each in sums] for name in ("weight", "cases"))
-        return cls(
-            load,
-            sampler.blocks_per_replicate,
-            weights,
-            cases,
-            outside,
-            dtype,
-            sampler.replicates * sampler.per_replicate,
-        )
+        return cls(load, sampler.blocks_per_replicate, weights, cases, outside, dtype, sampler.count)
 
     def run(self, tally: Tally, count: Callable[[int, EventBlock, Weights], None]) -> dict[str, Array]:
         for replicate, (total, case_totals) in enumerate(zip(self.weight_sums, self.case_sums, strict=True)):
@@ -171,7 +163,7 @@ def stream_in_memory(model: Model, events: Events, shares: Array, dtype: str) ->
     """Blocks that are too many to keep are made again whenever they are needed."""
     sampler = events.sampler
     load: Callable[[int], EventBlock] = partial(EventBlock.sample, model, events, shares, dtype)
-    if sampler.replicates * sampler.per_replicate * len(shares) <= _MOST_KEPT_WEIGHTS:
+    if sampler.count * len(shares) <= _MOST_KEPT_WEIGHTS:
         load = list(map(load, range(sampler.blocks))).__getitem__
     return EventStream.from_totals(load, sampler, ((n, load(n).totals()) for n in range(sampler.blocks)), dtype)
 

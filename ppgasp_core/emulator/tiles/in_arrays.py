@@ -3,7 +3,7 @@
 import sys
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -117,13 +117,13 @@ class InArrays(Workplace):
         leading = {
             name: tuple(layout.small.sizes[dim] for dim in STORES[layout.kind][name].leading) for name in layout.fields
         }
-        work = _Work(function, shared, runs.geometry, runs.tiling, leading, layout.fields, self.prepared)
+        arrays = [runs, *filter(None, [truth])]
+        prepared = None if any(array.lazy for array in arrays) else self.prepared
+        work = _Work(function, shared, runs.geometry, runs.tiling, leading, layout.fields, prepared)
         if defer and runs.lazy:
-            fields = _deferred(replace(work, prepared=None), runs)
+            fields = _deferred(work, runs)
         else:
-            arrays, tiles = [runs, *filter(None, [truth])], []
-            if any(array.lazy for array in arrays):
-                work = replace(work, prepared=None)
+            tiles = []
             for found, own in self._each(_Work.run, work, *arrays):
                 tiles.append(found)
                 totals.add(own)

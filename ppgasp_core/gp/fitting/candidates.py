@@ -12,7 +12,7 @@ from ..prediction.transforms import Transform
 from ..solver_choice import build_solver
 from ..solvers.interface import Solver
 from ..solvers.sized import run_sizes
-from ..structure import Structure
+from ..structure import SPARE_RUNS, Structure
 from ..trends.basic import independent_columns
 from .cell_sample import CellSample
 from .optimiser import Mode
@@ -152,7 +152,7 @@ class _Trial:
         mode = estimate(structure.with_settings(cells=1), alone, Transform("none", False), rough=True)
         sized = structure.with_size(sizes, mode.parameters).with_settings(form="two_scales_and_size")
         basis = sized.trend(sized.x)
-        if independent_columns(basis).shape[1] < basis.shape[1] or len(basis) < basis.shape[1] + 3:
+        if independent_columns(basis).shape[1] < basis.shape[1] or len(basis) < basis.shape[1] + SPARE_RUNS:
             raise InputError("model.form: the trend gives the runs' size already. Remove the key.")
         run_batches(sized)
         return self.fit(sized, product.transform, time.perf_counter() - started)
