@@ -18,7 +18,7 @@ def map_stakes(cells: Cells, x: Array, weights: Array, thresholds: Array, years:
     mean, scale = cells.latent_at(x)
     sd = np.maximum(cells.model.intervals.deviation(mean, scale), 1e-300)
     stakes = np.zeros(len(x))
-    for threshold in cells.model.transform.threshold(thresholds):
+    for threshold in cells.thresholds(thresholds):
         above = ndtr((mean - threshold) / sd)
         leverage = sum(rate.chance_slope(weights @ above, period) for period in years)
         stakes += np.minimum(above, 1 - above) @ leverage

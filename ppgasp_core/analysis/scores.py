@@ -14,6 +14,9 @@ _VALUE_BINS = 60
 _BLOCK_VALUES = 1 << 19
 _POOR_EXPLAINED = 0.8
 _POOR_SHORTFALL = 0.1
+_POOR_CELL, _REACHED, _FAR_WORSE, _LIVELY = 0.25, 0.1, 50, 0.1
+_VARIATION_EDGES = np.arange(-200.0, 201.0)
+"""Of log2: which poor cells vary enough to matter is only known once all tiles are in."""
 
 Sums = dict[str, Array]
 
@@ -48,7 +51,7 @@ class Scorer:
         self.by_run = np.zeros((runs, 3 + 2 * len(yardstick.thresholds)))
         self.by_cell = np.zeros((5, len(cells.fixed)))
         self.centre = cells.fixed.copy()
-        self.centre[cells.varying] = cells.model.transform.inverse(cells.latent.mean(axis=0))
+        self.centre[cells.varying] = cells.output(cells.latent.mean(axis=0))
 
     def add(self, first_run: int, truth: Array, mean: Array, scale: Array) -> None:
         for rows in blocks(len(truth), _BLOCK_VALUES // truth.shape[1]):
@@ -63,8 +66,9 @@ class Scorer:
         scored = ~np.isnan(truth + median)
         error = np.where(scored, median - truth, 0)
         miss = np.where(scored, np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0), 0)
-        covered = scored & (miss <= 1e-12 * np.abs(truth))
-        wet = scored & (truth > stick.wet)
+        ground, film = self.cells.ground, self.cells.model.transform.dry.film
+        covered = scored & (miss <= film + 1e-12 * np.abs(truth))
+        wet = scored & (truth - ground > max(stick.wet, film or -np.inf))
         squares = error * error
         offset = np.where(scored, truth - self.centre, 0)
         for row, values in enumerate((scored, squares, covered, offset, offset * offset)):
@@ -75,8 +79,8 @@ class Scorer:
             columns += [predicted & true, predicted | true]
         self.by_run[runs] = np.column_stack([column.sum(axis=1) for column in columns])
 
-        median, truth_scored = median[scored], truth[scored]
-        classes = sum((median > edge).view(np.uint8) for edge in stick.level_edges)
+        depth, median, truth_scored = (median - ground)[scored], median[scored], truth[scored]
+        classes = sum((depth > edge).view(np.uint8) for edge in stick.level_edges)
         pairs = _bins(truth_scored, stick.value_edges) * _VALUE_BINS + _bins(median, stick.value_edges)
         by_level = np.bincount(classes * 2 + covered[scored], minlength=2 * len(stick.level_edges) + 2)
         _add_sums(
@@ -94,7 +98,8 @@ class Scorer:
         """Standardised errors, without those where a dry truth says only that the latent value is low."""
         model = self.cells.model
         with np.errstate(divide="ignore", invalid="ignore"):
-            latent = model.transform.forward(truth.take(self.cells.varying, axis=1))
+            depth = (truth - self.cells.ground).take(self.cells.varying, axis=1)
+            latent = model.transform.forward(np.where(np.abs(depth) > model.transform.dry.film, depth, 0))
             errors = (latent - mean) / model.intervals.deviation(mean, scale)
         shown = np.isfinite(errors) & (latent > model.transform.floor)
         return np.bincount(_bins(errors[shown], RESIDUAL_EDGES), minlength=len(RESIDUAL_EDGES) - 1)
@@ -105,9 +110,17 @@ class Scorer:
             return {"rmse": np.sqrt(squares / count), "coverage": covered / count}
 
     def totals(self) -> Sums:
-        count, _, _, offsets, offset_squares = self.by_cell
-        variation = np.sum(offset_squares - offsets**2 / np.maximum(count, 1))
-        return self.sums | {"by_run": self.by_run, "variation": np.array(variation)}
+        count, squares, _, offsets, offset_squares = self.by_cell
+        variations = offset_squares - offsets**2 / np.maximum(count, 1)
+        # A cell that few runs reach is always poorly predicted, and shows as such in the low and high cases.
+        latent, judged = self.cells.latent, np.zeros(len(count), bool)
+        judged[self.cells.varying] = np.sum(latent > latent.min(axis=0), axis=0) >= max(5, _REACHED * len(latent))
+        poor = variations[judged & (squares > _POOR_CELL * variations) & (variations > 0)]
+        return self.sums | {
+            "by_run": self.by_run,
+            "variation": np.array([variations.sum(), len(self.cells.varying)]),
+            "poor_cells": np.bincount(_bins(np.log2(poor), _VARIATION_EDGES), minlength=len(_VARIATION_EDGES) - 1),
+        }
 
 
 def _bins(values: Array, edges: Array) -> Array:
@@ -141,7 +154,9 @@ def scores(
     count, squares, covered = totals[:3]
     length, miss = sums["interval"]
     wet, wet_covered, wet_squares = sums["wet"]
-    unexplained = _ratio(squares, float(sums["variation"]))
+    variation, varying = sums["variation"]
+    unexplained = _ratio(squares, variation)
+    lively = np.exp2(_VARIATION_EDGES[:-1]) * varying >= _LIVELY * variation
     edges = [None, *yardstick.level_edges.tolist(), None]
 
     def overlaps(row: Array) -> list[float | None]:
@@ -159,6 +174,7 @@ def scores(
         coverage_wet=_ratio(wet_covered, wet),
         rmse_wet=_root(_ratio(wet_squares, wet)),
         variance_explained=None if unexplained is None else 1 - unexplained,
+        poor_cells=int(sums["poor_cells"][lively].sum()),
         level=yardstick.level,
         wet=yardstick.wet,
         runs=len(run_ids),
@@ -201,6 +217,12 @@ def _warnings(result: Scores) -> list[str]:
         found.append(
             f"This emulator is poor: it explains only {max(explained, 0):.0%} of the variation between runs. "
             "Do not base decisions on its maps. Add runs, and check that no important input is left out."
+        )
+    elif explained is not None and result.poor_cells and _FAR_WORSE * (1 - explained) < _POOR_CELL:
+        found.append(
+            f"The emulator is good overall, but poor in {result.poor_cells:,} cells, where it misses over "
+            f"{_POOR_CELL:.0%} of the variation between runs. They may follow an input that the others do not. "
+            "Find them in the validation's rmse, and fit an emulator to them alone with a mask."
         )
     for held, where in ((result.coverage, "of all values"), (result.coverage_wet, "of the wet values")):
         if held is not None and held < result.level - _POOR_SHORTFALL:

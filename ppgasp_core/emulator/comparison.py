@@ -14,6 +14,7 @@ from ..gp.fitting.cell_sample import CellSample, merge_samples
 from ..gp.fitting.posterior_mode import run_batches
 from ..gp.fitting.whole_model import train
 from ..gp.kernels.interface import Parameters
+from ..gp.prediction.floor import Floor
 from ..gp.prediction.model import Model
 from ..gp.prediction.transforms import Transform
 from ..gp.settings import MOST_DENSE_RUNS, ModelSettings
@@ -75,6 +76,7 @@ def _split(
     if len(fitted) > MOST_DENSE_RUNS or not sample.varying:
         raise InputError(f"compare: this needs cells that vary, and at most {MOST_DENSE_RUNS:,} runs. Set runs.limit.")
     transform: Transform = place.call(getattr, emulator.model, "transform")
+    sample, transform = sample.above(transform.dry), replace(transform, dry=Floor())
     structure, y = Structure(x[fitted], emulator.inputs, asked, seed), sample.values.astype(float)
     structure.check()
     lowest = max(sample.lowest, 0) if transform.floored else sample.lowest

@@ -1,7 +1,7 @@
 """Turns [hazard] and its tables into a sampler and a rate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from ..hazard import settings as kinds
 from ..hazard.distributions import Array, Distribution
 from ..hazard.occurrence import Rate
 from ..hazard.sampling import Part, Sampler, in_drawing_order
+from ..hazard.scipy_laws import from_scipy
 from ..results.hazard import Learned
 
 _TableHolder = kinds.CatalogueSettings | kinds.FrictionSettings | kinds.TableSettings
-_POWER_LAWS = {"pareto", "truncpareto", "genpareto", "lomax"}
+_RARE_SAMPLES, _MOST_RAISED = 4, 1 << 17
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,17 @@ class Events:
     sampler: Sampler
     rate: Rate
     learned: dict[str, Learned]
+    notes: list[str]
+    """Warnings about the distributions."""
+
+    @property
+    def rarest(self) -> float:
+        return _rarest(self.settings, self.rate)
+
+
+def _rarest(settings: kinds.HazardSettings, rate: Rate) -> float:
+    """The smallest event probability that shows in the maps, or at which a level is read."""
+    return min(rate.tail_for(quantile, max(settings.years)) for quantile in (0.95, *settings.levels))
 
 
 def table_paths(settings: kinds.HazardSettings) -> list[str]:
@@ -74,8 +86,19 @@ def build_events(
                 given = entry.given if isinstance(entry, kinds.FrictionSettings) else None
                 parts.append(Part((name,), builder.distribution(name, entry), given))
     parts += [Part(tuple(group), _rows(path, group, builder.table)) for path, group in tables.items()]
-    sampler = Sampler(list(inputs), in_drawing_order(parts), settings.samples, settings.sampling == "sobol", seed)
-    return Events(settings, sampler, builder.rate(), builder.learned)
+    rate, samples = builder.rate(parts), settings.samples
+    if samples * _rarest(settings, rate) < _RARE_SAMPLES:
+        parts = [_with_tails(part, entries[part.names[0]]) for part in parts]
+        if samples == kinds.USUAL_SAMPLES:
+            samples = min(_MOST_RAISED, 1 << int(np.ceil(np.log2(_RARE_SAMPLES / _rarest(settings, rate)))))
+    sampler = Sampler(list(inputs), in_drawing_order(parts), samples, settings.sampling == "sobol", seed)
+    return Events(settings, sampler, rate, builder.learned, builder.notes)
+
+
+def _with_tails(part: Part, entry: Any) -> Part:
+    if isinstance(own := part.distribution, distributions.ByQuantile) and own.tail == "none" and entry.tail is None:
+        return replace(part, distribution=replace(own, tail="both"))
+    return part
 
 
 class _Builder:
@@ -88,6 +111,7 @@ class _Builder:
     ) -> None:
         self.settings, self.inputs, self.random, self.objects = settings, inputs, random, objects
         self.learned: dict[str, Learned] = {}
+        self.notes: list[str] = []
 
     def table(self, holder: _TableHolder) -> Table:
         assert holder.file is not None
@@ -104,7 +128,9 @@ class _Builder:
             if (period := self.inputs[name].period) is None:
                 raise InputError(f"von_mises is for directions. Give {name} a period under [inputs]")
             return distributions.VonMises(entry.mean, entry.concentration, period)
-        return _scipy(entry, self.objects.get(entry.distribution))
+        found, doubt = from_scipy(entry, self.objects.get(entry.distribution))
+        self.notes += [f"hazard.inputs.{name}: {doubt}"] * bool(doubt)
+        return found
 
     def _record(self, name: str, draws: Array) -> None:
         self.learned[name] = Learned(mean=draws.mean(), sd=draws.std())
@@ -134,17 +160,42 @@ class _Builder:
         self._record(f"{name}.shape", shapes)
         return distributions.Log10Pareto(shapes, entry.low, high)
 
-    def rate(self) -> Rate:
+    def _counted_from(self, parts: list[Part]) -> float | None:
+        """The log10 of the smallest volume that the distributions describe, if they have one."""
+        catalogue = self.settings.catalogue
+        assert catalogue is not None
+        table, name = self.table(catalogue), catalogue.input
+        if name is not None and name not in self.inputs:
+            raise InputError(f"hazard.catalogue.input: {name!r} is not an input. {nearest(name, self.inputs)}")
+        own = {part.names[0]: part.distribution for part in parts if name in (None, part.names[0])}
+        lows = {key: each.low for key, each in own.items() if isinstance(each, distributions.Log10Pareto)}
+        if not lows and (name or table.find(catalogue.volume_column) is not None):
+            volumes = np.log10(_positive(table, catalogue.volume_column))
+            lows = {key: low for key, each in own.items() if (low := _lowest_volume(each, volumes)) is not None}
+            named = {
+                key: low for key, low in lows.items() if name or "vol" in key.lower() or key == catalogue.volume_column
+            }
+            lows = named or {key: low for key, low in lows.items() if low > volumes.min()}
+            self.notes += [
+                f"hazard.catalogue: {key} was taken for the volume, so the {np.sum(volumes < low)} events below its "
+                f'lowest value do not count. Set input = "{key}" if that is right, or else name the input that is.'
+                for key, low in lows.items()
+                if not named
+            ]
+        if len(lows) > 1:
+            raise InputError(
+                f"hazard.rate: {listing(lows)} could each be the volume, so it is unclear which events count. "
+                "Name it in hazard.catalogue.input."
+            )
+        return next(iter(lows.values()), None)
+
+    def rate(self, parts: list[Part]) -> Rate:
         settings = self.settings
         if settings.rate != "catalogue":
             return Rate(settings.rate)
         assert settings.catalogue is not None
-        lows = [entry.low for entry in settings.inputs.values() if isinstance(entry, kinds.ParetoSettings)]
-        if len(lows) > 1:
-            raise InputError(
-                "hazard.rate: two inputs are log10_pareto, so it is unclear which events count. Give a number."
-            )
-        events = len(self._catalogue(lows[0])) if lows else len(self.table(settings.catalogue).rows)
+        low = self._counted_from(parts)
+        events = len(self.table(settings.catalogue).rows if low is None else self._catalogue(low))
         rate = learning.event_rate(events, settings.catalogue.years)
         self.learned["rate"] = Learned(mean=rate.mean, sd=rate.mean / np.sqrt(events + 0.5))
         return rate
@@ -184,6 +235,17 @@ class _Builder:
             return learning.hierarchical_lines(x, y, groups, target, entry.pooling != "slopes", self.random)
 
 
+def _lowest_volume(distribution: Distribution, volumes: Array) -> float | None:
+    """As a log10, if the distribution looks like one of these volumes or of their logarithms."""
+    if not isinstance(distribution, distributions.ByQuantile):
+        return None
+    low, middle = distribution.lowest, float(distribution.draw(np.array([[0.5]]), None, False).values[0, 0])
+    if volumes.min() - 1 <= middle <= volumes.max() + 1:
+        return low
+    in_range = middle > 0 and volumes.min() - 1 <= np.log10(middle) <= volumes.max() + 1
+    return (float(np.log10(low)) if low > 0 else -np.inf) if in_range else None
+
+
 def _positive(table: Table, column: str) -> Array:
     values = table.numbers([column])[:, 0]
     if (values <= 0).any():
@@ -191,60 +253,6 @@ def _positive(table: Table, column: str) -> Array:
             f"{table.path}: {column} on line {table.lines[int(np.argmax(values <= 0))]} is not above zero. Correct it."
         )
     return values
-
-
-def _frozen(entry: kinds.ScipySettings) -> tuple[Any, dict[str, float | None]]:
-    """The named distribution, and the limits that are not parameters of its own."""
-    from scipy import stats
-
-    families = {
-        name: value for name, value in vars(stats).items() if isinstance(value, stats.rv_continuous | stats.rv_discrete)
-    }
-    name = {"normal": "norm"}.get(entry.distribution, entry.distribution)
-    if name not in families:
-        raise InputError(f"there is no distribution {name!r}. {nearest(name, [*kinds.OWN_DISTRIBUTIONS, *families])}")
-    family, parameters = families[name], dict(entry.model_extra or {})
-    discrete = isinstance(family, stats.rv_discrete)
-    shapes = (family.shapes or "").replace(",", " ").split()
-    limits = {"low": entry.low, "high": entry.high}
-    if name == "uniform" and not parameters:
-        if entry.low is None or entry.high is None:
-            raise InputError("uniform needs low and high. Give both")
-        parameters, limits = {"loc": entry.low, "scale": entry.high - entry.low}, {}
-    parameters |= {key: limits.pop(key) for key in shapes if limits.get(key) is not None}
-    allowed = [*shapes, "loc"] + ["scale"] * (not discrete)
-    for key, value in parameters.items():
-        if key not in allowed:
-            raise InputError(f"{name} has no parameter {key!r}. {nearest(key, [*allowed, 'low', 'high', 'tail'])}")
-        if isinstance(value, bool) or not isinstance(value, int | float):
-            raise InputError(f"{key} should be a number, not {value!r}")
-    if absent := [key for key in shapes if key not in parameters]:
-        raise InputError(f"{name} needs {listing(absent)}. See scipy.stats.{name}")
-    return family(**parameters), limits
-
-
-def _scipy(entry: kinds.ScipySettings, given: Any) -> Distribution:
-    from scipy import stats
-
-    if given is not None and entry.model_extra:
-        raise InputError(f"{listing(entry.model_extra)} cannot change a frozen distribution. Freeze it with that value")
-    frozen, limits = _frozen(entry) if given is None else (given, {"low": entry.low, "high": entry.high})
-    family = getattr(frozen, "dist", frozen)
-    if family is frozen and getattr(family, "shapes", None):
-        raise InputError(f"this distribution needs {family.shapes}. Freeze it, as in stats.lognorm(0.5)")
-    name, discrete = getattr(family, "name", "this distribution"), isinstance(family, stats.rv_discrete)
-    if np.ndim(frozen.support()) > 1:
-        raise InputError("this distribution has an array as a parameter. Give each parameter one number")
-    if np.isnan(frozen.support()).any():
-        raise InputError(f"these parameters are not valid for {name}. See scipy.stats.{name}")
-    low, high = limits.get("low"), limits.get("high")
-    above_low = 1.0 if low is None else float(frozen.sf(low) + (frozen.pmf(low) if discrete else 0))
-    above_high = 0.0 if high is None else float(frozen.sf(high))
-    if above_low - above_high <= 1e-9 * above_low:
-        raise InputError(f"{name} has next to no probability between low and high. Check loc and scale")
-    return distributions.ByQuantile(
-        frozen, above_low, above_high, entry.tail or ("upper" if name in _POWER_LAWS else "none")
-    )
 
 
 def _rows(path: str, group: dict[str, kinds.TableSettings], read: Callable[[_TableHolder], Table]) -> Distribution:

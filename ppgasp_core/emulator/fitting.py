@@ -56,7 +56,7 @@ def _with_each_cell(place: Workplace, trained: Handle) -> Handle:
 
 
 def fit_cells(part: tuple[int, slice], model: PerCellModel, runs: Runs) -> dict[int, Parameters]:
-    y = read_tile(runs, part[0])[:, part[1]]
+    y = model.transform.dry.snapped(read_tile(runs, part[0])[:, part[1]])
     return {cell_key(cell): model.parameters_of(cell) for cell in y.T[varies(y)]}
 
 
@@ -108,13 +108,15 @@ def _spread_likelihood(pool: Pool, runs: Runs, sample: Handle) -> LikelihoodMake
 
 
 def load_batches(batches: list[Array], sample: CellSample, structure: Structure, transform: Transform) -> Likelihood:
+    sample = sample.above(transform.dry)
     values = sample.head(int(structure.settings.cells)).values
     return batch_likelihood(structure, transform.forward(values), batches, sample.varying / values.shape[1])
 
 
 def load_tiles(tiles: range, runs: Runs, structure: Structure, transform: Transform) -> Likelihood:
     def varying(y: Array) -> Array:
-        return y[:, varies(y)]
+        depths = transform.dry.depths(y)
+        return depths[:, varies(depths)]
 
     batches = run_batches(structure)
     return Composite(

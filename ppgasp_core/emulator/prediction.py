@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from numpy.typing import DTypeLike
 
+from ..errors import listing
 from ..gp.arrays import Array, blocks
+from ..gp.fitting.cautions import FLOOR_ACTS
 from ..gp.prediction.model import QUANTILE, Model
-from ..runs.design import sample_table
+from ..runs.design import run_table
 from .settings import PredictionOptions
+from .tiles.totals import Totals
 from .tiles.workplace import Fitted, Layout, Tile, Workplace
 
 
@@ -16,10 +20,26 @@ from .tiles.workplace import Fitted, Layout, Tile, Workplace
 class Predicted:
     warnings: list[str]
     signatures: dict[str, Array]
+    floored: list[str]
+    """A warning if the floor acted, which no flag shows."""
+
+
+def sample_table(ids: list[str], x: Array, fitted: Fitted) -> tuple[xr.Dataset, list[str]]:
+    """The samples with their inputs and flags, and a warning if any lies well outside the design."""
+    names, covered = list(fitted.inputs), fitted.design_range
+    table, meaning = run_table(ids, names, x, "sample"), "the inputs lie beyond the runs, or in a gap between them"
+    table.coords["outside_design"] = "sample", covered.outside(x).any(axis=1), {"long_name": meaning}
+    if not (far := covered.far(x)).any():
+        return table, []
+    return table, [
+        f"{far.any(axis=1).sum()} of {len(x)} predictions lie outside the range of the runs, in "
+        f"{listing(np.array([*names, 'an empty part of the design'])[far.any(axis=0)])}. "
+        "They are flagged in outside_design."
+    ]
 
 
 def predict(place: Workplace, fitted: Fitted, x: Array, ids: list[str], options: PredictionOptions) -> Predicted:
-    table, warnings = sample_table(ids, list(fitted.inputs), x, fitted.design_range)
+    table, warnings = sample_table(ids, x, fitted)
     table = table.assign_attrs(level=options.level, transform=fitted.summary.transform)
     fields: dict[str, DTypeLike] = dict.fromkeys(options.variables, place.result_type)
     if options.quantiles:
@@ -27,14 +47,21 @@ def predict(place: Workplace, fitted: Fitted, x: Array, ids: list[str], options:
     place.prepare(Layout("predictions", fields, table))
     # Held by the workers, so that a long table is not sent with every tile.
     shared = fitted.model, place.pool.submit(np.asarray, x), options, place.result_type
-    return Predicted(warnings, place.over_tiles("predicting", predict_tile, *shared, defer=True).signatures)
+    totals = place.over_tiles("predicting", predict_tile, *shared, fitted.summary.untouched_floor, defer=True)
+    floored = [FLOOR_ACTS] if totals.sums.get("floored") and FLOOR_ACTS not in fitted.summary.notes else []
+    return Predicted(warnings, totals.signatures, floored)
 
 
-def predict_tile(tile: Tile, model: Model, x: Array, options: PredictionOptions, dtype: type) -> None:
-    cells = tile.cells(model)
+def predict_tile(
+    tile: Tile, model: Model, x: Array, options: PredictionOptions, dtype: type, untouched: bool
+) -> Totals:
+    cells, floored = tile.cells(model), 0
     for rows in blocks(len(x), tile.rows_at_once(options.variables[0])):
         results = cells.predict(x[rows], options.names, options.level, options.noise, dtype)
         for variable in dict.fromkeys(options.variables):
             tile.write(variable, results[variable], rows, signed=variable)
         for place, name in enumerate(f"{QUANTILE}{chance!r}" for chance in options.quantiles):
             tile.write("quantiles", results[name], place, rows, signed=name)
+        if untouched:
+            floored += sum(np.sum(results[name] == 0) for name in ("median", "mean") if name in results)
+    return Totals({"floored": np.array(floored)})

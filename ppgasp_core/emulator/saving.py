@@ -14,6 +14,7 @@ from ..gp.fitting.cell_sample import CellSample
 from ..gp.fitting.rivals import ComponentSolver, PerCellModel, by_components, per_cell
 from ..gp.fitting.whole_model import Trained, with_members
 from ..gp.kernels.interface import Parameters
+from ..gp.prediction.floor import Floor
 from ..gp.prediction.intervals import CalibratedIntervals, Intervals, StudentIntervals
 from ..gp.prediction.model import Model
 from ..gp.prediction.transforms import Transform
@@ -165,6 +166,7 @@ def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
         description["seed"],
         trend,
         store.array("knots")[:] if has_knots else None,
+        logs=tuple(store.attributes["summary"].get("log_inputs", ())),
     )
     _check_trend(store, structure, description["own_trend"])
     if description.get("size"):
@@ -177,7 +179,8 @@ def load_model(store: FieldStore, trend: Trend | None = None) -> Model:
     if store.attributes["summary"]["intervals"] == "calibrated":
         table = store.array("calibration")
         intervals = CalibratedIntervals(table[:], table.attrs["typical"], table.attrs.get("share"))
-    model = Model(structure, parameters, Transform(**description["transform"]), solver, intervals)
+    transform = Transform(**description["transform"] | {"dry": Floor(**description["transform"].get("dry", {}))})
+    model = Model(structure, parameters, transform, solver, intervals, flattery=stored_summary(store).flattery)
     if isinstance(solver, ComponentSolver):
         return by_components(model, solver)
     if structure.settings.emulator == "per_cell":

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -12,27 +11,31 @@ from ..gp.fitting.cell_sample import CellSample
 from ..gp.prediction.intervals import alone, enough_to_calibrate
 from ..gp.prediction.model import Cells, Model
 from ..hazard.exceedance import Exceedance
-from ..hazard.map_check import MapCheck, nearest_shares
+from ..hazard.map_check import MapCheck
 from ..hazard.tally import as_stored
+from ..results.model import ModelSummary
 from ..results.validation import Scores
 from .events import Events
 from .settings import ValidationOptions
 
 
-def yardstick_for(typical: float, span: tuple[float, float], options: ValidationOptions) -> Yardstick:
-    """Without thresholds, outlines are compared at the edge of the wet area, if there is one."""
-    fallback = [options.wet or 0.1 * typical] if options.wet or typical else []
+def yardstick_for(summary: ModelSummary, span: tuple[float, float], options: ValidationOptions) -> Yardstick:
+    """Without thresholds, outlines are compared at the edge of the wet area, if one value marks it."""
+    typical, floor = summary.typical_wet_value, 0.0 if summary.floor == "none" else summary.floor
+    fallback = []
+    if (options.wet or typical) and isinstance(floor, float):
+        fallback = [floor + (options.wet or 0.1 * typical)]
     return Yardstick(options.level, options.wet or 0.0, tuple(options.thresholds or fallback), *span, typical)
 
 
 def calibrated_exceedance(model: Model, sample: CellSample) -> Exceedance | None:
     """None if there are too few runs or cells."""
-    if not enough_to_calibrate(sample.values):
+    cells = model.cells(sample.values)
+    if not enough_to_calibrate(cells.latent):
         return None
-    cells, told = model.cells(sample.values), ~alone(sample.values)
-    mean, scale = cells.left_out()
-    has_dry_cells = sample.lowest == 0 and model.transform.floor == 0
-    return Exceedance.calibrate(cells.latent[told], mean[told], scale[told], has_dry_cells)
+    told, (mean, scale) = ~alone(cells.latent), cells.left_out()
+    has_dry_cells = sample.above(model.transform.dry).has_dry_cells(model.transform)
+    return Exceedance.calibrate(cells.latent[told], mean[told], scale[told] / model.flattery, has_dry_cells)
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,13 @@ class Standard:
     ) -> "Standard":
         """`heldout` are the inputs of those runs. Without a sample of cells, medians are counted."""
 
+        some = events.sampler.some() if events else None
+
         def shares(runs: Array) -> Array:
-            if events is None:
+            """Of the events that lie nearest to each run."""
+            if some is None:
                 return np.full(len(runs), 1 / len(runs))
-            return nearest_shares(events.sampler, partial(model.nearest_runs, runs), len(runs))
+            return np.bincount(model.nearest_runs(runs, some.x), some.weights, len(runs))
 
         period = (events.sampler, events.rate, tuple(events.settings.years)) if events else ()
         check = MapCheck.of(
@@ -85,20 +91,19 @@ class _MapCounter:
     def add(self, runs: slice, truth: Array, mean: Array, scale: Array) -> None:
         cells, check, exceedance = self.cells, self.standard.check, self.standard.exceedance
         thresholds, weights = as_stored(np.array(check.thresholds), truth.dtype), check.weights[runs]
-        latent = cells.model.transform.threshold(thresholds)
+        latent = cells.thresholds(thresholds)
         for rows in blocks(len(truth), CACHED_VALUES // truth.shape[1]):
             # A cell without a value in some run is compared on the others.
             known = weights[rows, None] * ~np.isnan(truth[rows] + cells.fixed)
             chances = (
-                exceedance.chances(mean[rows], scale[rows], latent)
-                if exceedance
-                else mean[rows] > latent[:, None, None]
+                exceedance.chances(mean[rows], scale[rows], latent) if exceedance else mean[rows] > latent[:, None]
             )
             for index, threshold in enumerate(thresholds):
                 ours = known.sum(axis=0) * (cells.fixed > threshold)
                 ours[cells.varying] = np.einsum("ij,ij->j", known[:, cells.varying], chances[index])
                 self.ours[index] += ours
-                self.true[index] += np.einsum("ij,ij->j", known, truth[rows] > threshold)
+                wet = np.abs(truth[rows] - cells.ground) > cells.model.transform.dry.film
+                self.true[index] += np.einsum("ij,ij->j", known, np.where(wet, truth[rows], cells.ground) > threshold)
 
 
 def score_cells(

@@ -16,8 +16,9 @@ from ..gp.settings import MOST_DENSE_RUNS
 from ..gp.solver_choice import dense_solver
 from ..gp.trends.basic import independent_columns
 from .events import Events
-from .maps.counting import hazard_maps, question_for
+from .maps.counting import hazard_maps
 from .maps.stream import stream_in_memory
+from .maps.survey import Survey, question_for
 from .tiles.workplace import Fitted, Workplace
 
 _SAMPLED_CELLS = 1000
@@ -74,10 +75,9 @@ def choose_runs(
 
 
 def _events(events: Events, seed: int) -> tuple[Array, Array]:
-    found = [events.sampler.block(number) for number in range(events.sampler.blocks)]
-    x, weights = np.vstack([block.x for block in found]), np.concatenate([block.weights for block in found])
-    some = np.random.default_rng(seed).permutation(len(x))[:_TARGETS]
-    return x[some], weights[some] / weights[some].sum()
+    found = events.sampler.some()
+    some = np.random.default_rng(seed).permutation(len(found.x))[:_TARGETS]
+    return found.x[some], found.weights[some] / found.weights[some].sum()
 
 
 def _candidates(box: Box, targets: Array, stakes: Array | None, count: int, seed: int) -> Array:
@@ -95,6 +95,7 @@ def _candidates(box: Box, targets: Array, stakes: Array | None, count: int, seed
 def _learning_curve(model: Model, y: Array, events: Events | None, seed: int) -> pd.DataFrame:
     """Emulators of random subsets with the same ranges, each scored on every run: left out, or never seen."""
     structure, random, runs = model.structure, np.random.default_rng([seed, 18]), len(y)
+    depths = model.transform.dry.depths(y)
     terms, rows, whole_map = structure.trend(structure.x).shape[1], [], None
     for size in [size for size in (runs, 3 * runs // 4, runs // 2, runs // 4, runs // 8) if size >= terms + 3]:
         for _ in range(1 if size == runs else _REPEATS):
@@ -102,16 +103,16 @@ def _learning_curve(model: Model, y: Array, events: Events | None, seed: int) ->
             if independent_columns(structure.trend(structure.x[kept])).shape[1] < terms:
                 continue
             solver = dense_solver(structure.of_runs(kept), model.parameters)
-            latent = model.transform.forward(y[kept])
+            latent = model.transform.forward(depths[kept])
             predicted = solver.weights(structure.x)[0] @ latent
             predicted[kept] = latent - solver.residuals(latent)
             rows.append(
-                {"runs": size, "rmse": np.mean((model.transform.inverse(predicted) - y) ** 2) if y.size else 0.0}
+                {"runs": size, "rmse": np.mean((model.transform.inverse(predicted) - depths) ** 2) if y.size else 0.0}
             )
             if events and y.size:
                 smaller = Model(structure, model.parameters, model.transform, solver, StudentIntervals(solver.freedom))
-                stream = stream_in_memory(smaller, events, np.zeros(runs), "float64")
-                asked = np.array(events.settings.thresholds), question_for(events, model.transform.floored)
+                stream = stream_in_memory(smaller, events, Survey(np.zeros(runs)), "float64")
+                asked = np.array(events.settings.thresholds), question_for(events)
                 chance = hazard_maps(smaller, y[kept], stream, *asked, None)["probability"]
                 whole_map = chance if whole_map is None else whole_map
                 rows[-1]["map_change"] = np.mean((chance - whole_map) ** 2)

@@ -54,7 +54,7 @@ def validate(
     if extent is None:
         found = place.over_tiles("measuring the runs", measure_tile, nodata, truth=truth)
         extent = Extent(-float(found.maxima["below"]), float(found.maxima["above"]), found.sums["totals"])
-    yardstick = yardstick_for(fitted.summary.typical_wet_value, (extent.low, extent.high), options)
+    yardstick = yardstick_for(fitted.summary, (extent.low, extent.high), options)
     examples = example_rows(extent.totals)
     small = xr.Dataset(coords={"example": id_array(ids)[examples]})
     place.prepare(Layout("validation", dict.fromkeys(STORES["validation"], place.result_type), small))

@@ -7,12 +7,15 @@ import numpy as np
 
 from .. import files
 from ..errors import InputError
-from ..geometry import Geometry, Window, window_shape
+from ..geometry import Geometry, Window, whole, window_shape
 from .align import affine
 from .crs import parse_crs
 from .maps import LON_LAT
 from .readers import blamed_on
 from .text import read_text
+
+_AREA_STEPS = 64
+_NEIGHBOURS = 5
 
 
 def is_geojson(path: str) -> bool:
@@ -66,6 +69,43 @@ def covered(polygons: list[dict[str, Any]], geometry: Geometry, window: Window) 
     return found.set_dims(sizes).transpose(*geometry.dims).values
 
 
+def share_on_map(polygons: list[dict[str, Any]], geometry: Geometry) -> float:
+    """Of the polygons' area: the part that lies among the field's cells."""
+    from rasterio.features import bounds
+
+    on_map = whole_area = 0.0
+    for polygon in polygons:
+        for rings in _parts(polygon):
+            single = {"type": "Polygon", "coordinates": rings}
+            west, south, east, north = bounds(single)
+            steps = (np.arange(_AREA_STEPS) + 0.5) / _AREA_STEPS
+            points = np.array([west, south]) + np.dstack(np.meshgrid(steps, steps)).reshape(-1, 2) * [
+                east - west,
+                north - south,
+            ]
+            points, area = points[_holds([single], points)], (east - west) * (north - south)
+            on_map, whole_area = on_map + area * among_cells(points, geometry).sum(), whole_area + area * len(points)
+    return float(on_map / whole_area) if whole_area else 1.0
+
+
+def among_cells(points: Any, geometry: Geometry) -> Any:
+    """Which (east, north) points lie on the grid or, without one, no further from a cell than cells are apart."""
+    assert geometry.position_names is not None
+    if set(geometry.position_names) <= set(geometry.dims):
+        inside = np.ones(len(points), bool)
+        for name, values in zip(geometry.position_names, points.T[::-1], strict=True):
+            axis = np.sort(geometry.coords[name].values)
+            steps = np.diff(axis) if len(axis) > 1 else [np.inf]
+            inside &= (axis[0] - steps[0] / 2 <= values) & (values <= axis[-1] + steps[-1] / 2)
+        return inside
+    from scipy.spatial import KDTree
+
+    cells = np.column_stack([each.values.ravel() for each in positions(geometry, whole(geometry.shape))[::-1]])
+    tree = KDTree(cells[np.isfinite(cells).all(axis=1)])
+    distances, nearest = tree.query(points)
+    return distances <= tree.query(tree.data[nearest], [_NEIGHBOURS])[0][:, 0]
+
+
 def positions(geometry: Geometry, window: Window) -> tuple[Any, Any]:
     """The northing and easting of the window's cells, over the dimensions on which they depend."""
     assert geometry.position_names is not None
@@ -75,12 +115,16 @@ def positions(geometry: Geometry, window: Window) -> tuple[Any, Any]:
     return y.set_dims(sizes).transpose(*sizes), x.set_dims(sizes).transpose(*sizes)
 
 
+def _parts(polygon: dict[str, Any]) -> list[Any]:
+    return list(polygon["coordinates"]) if polygon["type"] == "MultiPolygon" else [polygon["coordinates"]]
+
+
 def _holds(polygons: list[dict[str, Any]], points: Any) -> Any:
     from matplotlib.path import Path
 
     inside = np.zeros(len(points), bool)
     for polygon in polygons:
-        for rings in polygon["coordinates"] if polygon["type"] == "MultiPolygon" else [polygon["coordinates"]]:
+        for rings in _parts(polygon):
             in_rings = [Path(np.array(ring)[:, :2]).contains_points(points) for ring in rings]
             inside |= np.logical_xor.reduce(in_rings)
     return inside

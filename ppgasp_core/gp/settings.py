@@ -1,10 +1,14 @@
 """The keys of [inputs] and [model], which are also the arguments of `fit`."""
 
+import re
+from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ..settings import Count, NonNegative, Number, Positive, Settings
+from .arrays import Array
+from .dimensions import Dimension, Dimensions
 
 KernelName = Literal[
     "matern_5_2",
@@ -24,6 +28,11 @@ Roughness = Annotated[float, Field(gt=0, le=2)]
 MOST_DENSE_RUNS = 5000
 
 
+def category_name(value: object) -> str:
+    """2, 2.0 and "2" are one category."""
+    return re.sub(r"^(-?[0-9]+)\.0*$", r"\1", str(value).strip())
+
+
 class InputSettings(Settings):
     low: Number | None = None
     """With `high`: the range over which new runs are designed, and the default for sensitivity and calibration."""
@@ -31,6 +40,10 @@ class InputSettings(Settings):
     """See `low`."""
     period: Positive | None = None
     """The input repeats after this much: 360 for a direction in degrees."""
+    scale: Literal["auto", "linear", "log"] = "auto"
+    """The scale on which the input's values lie apart. `auto` is `log` if they span decades and that fits better."""
+    categories: Annotated[list[str], Field(min_length=2, max_length=100)] | None = None
+    """The values of an input that is a choice, such as a vent. A column of words needs no such list."""
     kernel: KernelName | None = None
     """This input's kernel, in place of the model's."""
     roughness: Roughness | None = None
@@ -40,9 +53,35 @@ class InputSettings(Settings):
     folding: Literal["chord", "images"] = "chord"
     """How a periodic input's kernel is wrapped: by the chord of the circle, or by a sum over images."""
 
+    @field_validator("categories", mode="before")
+    @classmethod
+    def _numbers_are_names(cls, given: Any) -> Any:
+        return [category_name(each) for each in given] if isinstance(given, list | tuple) else given
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> "InputSettings":
+        if self.categories and len(set(self.categories)) < len(self.categories):
+            raise ValueError("a category is listed twice; remove one")
+        if self.categories and not (self.low is None and self.high is None):
+            raise ValueError("categories have no low or high; remove those")
+        if bool(self.period) + bool(self.categories) + (self.scale == "log") > 1:
+            raise ValueError('give only one of period, categories and scale = "log"')
+        return self
+
+    def dimension(self, log_from: float | None = None) -> Dimension:
+        return Dimension(self.period, len(self.categories or ()), log_from)
+
     @property
     def has_own_kernel(self) -> bool:
         return bool(self.kernel or self.roughness or self.smoothness or self.folding != "chord")
+
+
+def dimensions_of(inputs: dict[str, InputSettings], x: Array, logs: Collection[str] = ()) -> Dimensions:
+    """`logs` are the inputs for which a log scale was chosen."""
+    return tuple(
+        entry.dimension(column.min() / 10 if entry.scale == "log" or name in logs else None)
+        for (name, entry), column in zip(inputs.items(), x.T, strict=True)
+    )
 
 
 class ModelSettings(Settings):
@@ -69,6 +108,11 @@ class ModelSettings(Settings):
     """
     transform: Literal["auto", "none", "log1p", "sqrt", "log"] = "auto"
     """The scale on which the output is modelled. `auto` picks by leave-one-out error."""
+    floor: Literal["auto", "none", "own"] | Number = "auto"
+    """The output of a dry cell, below which nothing is predicted: a value, each cell's `own` ground, or `none`.
+
+    `auto` finds it in the runs, with any thin film on it. Failing that, it is 0 if no run is negative.
+    """
     kernel: KernelName = "matern_5_2"
     """The correlation function of each input."""
     roughness: Roughness = 1.9
@@ -165,6 +209,12 @@ class ModelSettings(Settings):
             raise ValueError(
                 f"the {self.emulator} emulator takes only the dense solver and a maximum; remove solver or estimator"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _roots_have_a_floor(self) -> "ModelSettings":
+        if self.floor == "none" and self.transform in ("sqrt", "log"):
+            raise ValueError(f'the {self.transform} transform needs a floor; remove floor = "none" or the transform')
         return self
 
     @property

@@ -13,9 +13,10 @@ def dense_solver(
     structure: Structure, parameters: Parameters, stored: tuple[Array, float] | None = None
 ) -> DenseSolver:
     """`stored` is the inverse factor and its jitter, where they are known."""
+    rest = structure.trend, parameters, stored, structure.leaks.groups()
     if structure.size is None:
-        return DenseSolver(structure.x, structure.correlation, structure.trend, parameters, stored)
-    return SizedSolver(structure.size, structure.two_scales, structure.trend, parameters, stored)
+        return DenseSolver(structure.x, structure.correlation, *rest)
+    return SizedSolver(structure.size, structure.two_scales, *rest)
 
 
 def build_solver(structure: Structure, parameters: Parameters) -> Solver:

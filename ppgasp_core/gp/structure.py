@@ -10,11 +10,13 @@ import numpy as np
 
 from ..errors import InputError, listing, nearest
 from .arrays import Array
+from .dimensions import Dimension, Dimensions
 from .kernels.from_settings import build_correlation
 from .kernels.interface import DenseCorrelation, Parameters
 from .kernels.product import Correlation, FoldedAxis
 from .kernels.two_scales import TwoScales
-from .settings import MOST_DENSE_RUNS, InputSettings, ModelSettings
+from .leaks import Leaks
+from .settings import MOST_DENSE_RUNS, InputSettings, ModelSettings, dimensions_of
 from .solvers.dense import DenseSolver
 from .solvers.sized import RunSize
 from .space import Space
@@ -38,21 +40,29 @@ class Structure:
     """The rows that a predictive process goes through."""
     size: RunSize | None = None
     """The emulator of the runs' sizes, for the form that has one."""
+    logs: tuple[str, ...] = ()
+    """The inputs for which a log scale was chosen."""
+    without_twins: bool = False
+    """The parameters are estimated from only the first of runs with like inputs."""
 
     def with_settings(self, **changes: Any) -> "Structure":
-        return replace(self, settings=self.settings.model_copy(update=changes))
+        other = replace(self, settings=self.settings.model_copy(update=changes))
+        vars(other).update(dimensions=self.dimensions, leaks=self.leaks)
+        return other
 
     def with_size(self, sizes: Array, parameters: Parameters) -> "Structure":
         """`parameters` are those of the sizes' own emulator, which is a product of kernels."""
-        return replace(self, size=RunSize(sizes, DenseSolver(self.x, self.product, self.given_trend, parameters)))
+        solver = DenseSolver(self.x, self.product, self.given_trend, parameters, None, self.leaks.groups())
+        return replace(self, size=RunSize(sizes, solver))
 
     def of_runs(self, rows: Array | slice) -> "Structure":
         """The same model of fewer runs, for the same parameters."""
         fewer = replace(self, x=self.x[rows], size=None)
         # The parameters and the trend are in terms of all the runs' spans.
-        vars(fewer)["given_trend"] = self.given_trend
+        vars(fewer).update(given_trend=self.given_trend, dimensions=self.dimensions)
         if self.size is not None:
             fewer = fewer.with_size(self.size.sizes[rows], self.size.solver.parameters)
+        vars(fewer)["space"] = self.space
         vars(fewer)["two_scales"] = replace(self.two_scales, extend=fewer.size.appended if fewer.size else np.asarray)
         return fewer
 
@@ -76,15 +86,23 @@ class Structure:
     @property
     def straight_columns(self) -> list[int]:
         """The inputs that a polynomial can take: it would jump where a periodic one wraps."""
-        return [column for column, period in enumerate(self.periods) if not period]
+        return [column for column, dimension in enumerate(self.dimensions) if dimension.is_line]
 
     @property
     def names(self) -> list[str]:
         return list(self.inputs)
 
+    @cached_property
+    def dimensions(self) -> Dimensions:
+        return dimensions_of(self.inputs, self.x, self.logs)
+
+    @cached_property
+    def leaks(self) -> Leaks:
+        return Leaks.of(self.x, self.dimensions)
+
     @property
-    def periods(self) -> tuple[float | None, ...]:
-        return tuple(entry.period for entry in self.inputs.values())
+    def estimated_runs(self) -> Array:
+        return self.leaks.first_runs if self.without_twins else np.arange(len(self.x))
 
     @property
     def range_names(self) -> list[str]:
@@ -92,15 +110,16 @@ class Structure:
 
     @cached_property
     def product(self) -> Correlation:
-        return build_correlation(self.inputs, self.settings)
+        return build_correlation(self.inputs, self.settings, self.dimensions)
 
     @cached_property
     def two_scales(self) -> TwoScales:
-        lows, spans = self.x.min(axis=0), self.product.spans(self.x)
+        lows = self.x.min(axis=0) * [not (each.log_from or each.categories) for each in self.dimensions]
+        spans = self.product.spans(self.x)
         if self.size is None:
-            return TwoScales(lows, spans, self.periods, len(self.x))
+            return TwoScales(lows, spans, self.dimensions, len(self.x))
         lows, spans = np.append(lows, 0), np.append(spans, np.ptp(self.size.sizes))
-        return TwoScales(lows, spans, (*self.periods, None), len(self.x), self.size.appended)
+        return TwoScales(lows, spans, (*self.dimensions, Dimension()), len(self.x), self.size.appended)
 
     @property
     def correlation(self) -> DenseCorrelation:
@@ -122,7 +141,7 @@ class Structure:
             return zero_trend
         terms = dict.fromkeys({"constant": [], "linear": self.names}[trend] if isinstance(trend, str) else trend)
         linear = LinearTrend(
-            tuple(self.names.index(t) for t in terms if t in self.inputs), self.x.mean(axis=0), self.periods
+            tuple(self.names.index(t) for t in terms if t in self.inputs), self.x.mean(axis=0), self.dimensions
         )
         products = [self._powers(term) for term in terms if term not in self.inputs]
         return PolynomialTrend(linear, np.array(products)) if products else linear
@@ -133,7 +152,9 @@ class Structure:
         for factor in term.split("*"):
             found = re.fullmatch(r"(.*)\^\s*([1-9])", factor.strip())
             column = self.column((found[1] if found else factor).strip(), "model.trend")
-            if self.periods[column]:
+            if self.dimensions[column].categories:
+                raise InputError(f"model.trend: {term!r} multiplies the categories of {factor}. Leave it out.")
+            if self.dimensions[column].period:
                 raise InputError(f"model.trend: {term!r} would jump where {self.names[column]} wraps. Leave it out.")
             powers[column] += int(found[2]) if found else 1
         return powers
@@ -218,7 +239,7 @@ class Structure:
             raise InputError(f'model.form: only "product" can be had, as {self.must_be_product}. Remove the key.')
 
     def _check_distinct(self, run_ids: list[str]) -> None:
-        wrapped = [c % period if period else c for c, period in zip(self.x.T, self.periods, strict=True)]
+        wrapped = [c % each.period if each.period else c for c, each in zip(self.x.T, self.dimensions, strict=True)]
         _, first, group = np.unique(np.column_stack(wrapped), axis=0, return_index=True, return_inverse=True)
         twins = [f"{run_ids[first[g]]} and {run_ids[row]}" for row, g in enumerate(group) if first[g] != row]
         if twins:
@@ -234,6 +255,10 @@ def _check_input(name: str, entry: InputSettings, column: Array) -> None:
             f"inputs.{name}: this input never varies (it is {column[0]:g} in every run), so its effect "
             "cannot be learned. Leave it out of the inputs."
         )
+    if entry.scale == "log" and column.min() <= 0:
+        raise InputError(f"inputs.{name}: a log scale needs values above zero, not {column.min():g}. Remove scale.")
+    if unseen := [label for code, label in enumerate(entry.categories or ()) if code not in column]:
+        raise InputError(f"inputs.{name}: no run has the category {listing(unseen)}. Add runs, or leave it out.")
     if entry.period is None:
         return
     span = f"inputs.{name}: the values run from {column.min():g} to {column.max():g}"

@@ -49,11 +49,14 @@ class ByQuantile:
     above_low: float = 1.0
     above_high: float = 0.0
     tail: str = "none"
+    lowest: float = -np.inf
     dimensions = 1
 
     def draw(self, uniform: Array, given: Array | None, weighted: bool) -> Draws:
         beyond, weights = 1 - uniform[:, 0], np.ones(len(uniform))
-        if weighted and self.tail != "none":
+        if weighted and self.tail == "both":
+            weights, beyond = 6 * beyond * (1 - beyond), np.clip(beyond**2 * (3 - 2 * beyond), 1e-300, 1 - 1e-15)
+        elif weighted and self.tail != "none":
             weights = _TAIL_STRETCH * beyond ** (_TAIL_STRETCH - 1)
             beyond = beyond**_TAIL_STRETCH if self.tail == "upper" else 1 - np.maximum(beyond**_TAIL_STRETCH, 1e-15)
         return Draws(self.frozen.isf(self.above_high + beyond * (self.above_low - self.above_high))[:, None], weights)

@@ -3,7 +3,6 @@
 Each run takes the weight of the events nearest to it. The emulator's map of those runs is then compared with theirs.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,15 +16,7 @@ SHARED_ERROR = 1 / 3
 """The correlation between the emulator's errors at events that have the same nearest run."""
 _MAPPED, _ZONE = 0.01, 0.1
 _RELIABILITY_EDGES = np.array([0.001, 0.01, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9])
-_MOST_BLOCKS = 256
 _USUAL_EVENTS = 10
-
-
-def nearest_shares(sampler: Sampler, nearest: Callable[[Array], Array], runs: int) -> Array:
-    """The share of the events that lie nearest to each run."""
-    some = [sampler.block(number) for number in range(0, sampler.blocks, -(-sampler.blocks // _MOST_BLOCKS))]
-    weights = np.concatenate([block.weights for block in some])
-    return np.bincount(nearest(np.vstack([block.x for block in some])), weights, runs) / weights.sum()
 
 
 @dataclass(frozen=True)

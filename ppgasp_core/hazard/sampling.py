@@ -14,6 +14,7 @@ from .distributions import Array, Distribution, Rows
 REPLICATES = 8
 BLOCK_SAMPLES = 1024
 _EDGE = 2.0**-31
+_MOST_BLOCKS = 128
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,15 @@ class Sampler:
                 raise InputError(f"hazard.inputs.{name}: this distribution gives endless values. Set low and high.")
         x = np.column_stack([columns[name] for name in self.names])
         return Samples(x, weights, None if ratios is None else ratios * weights[:, None])
+
+    def some(self) -> Samples:
+        """All the samples or, if they are very many, an even part. The weights add up to one."""
+        found = [self.block(number) for number in range(0, self.blocks, -(-self.blocks // _MOST_BLOCKS))]
+        weights = np.concatenate([block.weights for block in found])
+        cases = [block.case_weights.astype("float32") for block in found if block.case_weights is not None]
+        joined = np.vstack(cases) if cases else None
+        x = np.vstack([block.x for block in found])
+        return Samples(x, weights / weights.sum(), None if joined is None else joined / joined.sum(axis=0))
 
     def _uniform(self, replicate: int, start: int, count: int) -> Array:
         dimensions = max(1, sum(part.distribution.dimensions for part in self.parts))

@@ -8,6 +8,7 @@ from ..settings import NonNegative, Number, Positive, Probability, Settings
 
 Angle = Annotated[float, Field(ge=0, le=90)]
 MOST_SAMPLES = 100_000_000
+USUAL_SAMPLES = 8192
 
 
 class _Bounded(Settings):
@@ -111,8 +112,8 @@ class ScipySettings(_Bounded):
     """Truncate below this."""
     high: Number | None = None
     """Truncate above this."""
-    tail: Literal["upper", "lower", "none"] | None = None
-    """The tail that drives the hazard, to be sampled more densely. By default `upper` for power laws."""
+    tail: Literal["upper", "lower", "both", "none"] | None = None
+    """The tail to sample more densely. By default `upper` for power laws, and `both` where very rare events count."""
 
 
 OWN_DISTRIBUTIONS = ("fixed", "log10_pareto", "von_mises", "friction_law", "table", "calibration")
@@ -141,7 +142,9 @@ class CatalogueSettings(_FromTable):
     years: Positive
     """How long the catalogue is complete for."""
     volume_column: str = "volume"
-    """The column of volumes, not their logarithms. Only events above the `log10_pareto`'s `low` count."""
+    """The column of volumes, not their logarithms."""
+    input: str | None = None
+    """The input that is the volume or its log10; by default it is sought. Only events above its lowest value count."""
 
 
 class PlaceSettings(Settings):
@@ -177,8 +180,8 @@ class HazardSettings(Settings):
     """Each event counts its calibrated chance of exceeding, or 0 or 1 by the emulator's median (the paper's way)."""
     inputs: dict[str, DistributionSettings]
     """A distribution for every input."""
-    samples: Annotated[int, Field(ge=16, le=MOST_SAMPLES)] = 8192
-    """Events to simulate, in 8 independent replicates."""
+    samples: Annotated[int, Field(ge=16, le=MOST_SAMPLES)] = USUAL_SAMPLES
+    """Events to simulate, in 8 independent replicates. The default grows, up to 131,072, where rarer ones count."""
     sampling: Literal["sobol", "plain"] = "sobol"
     """Weighted scrambled Sobol points, or plain random draws."""
     uncertainty: bool = True

@@ -22,6 +22,9 @@ class Outside(Result):
 
     policy: str
     probability: float
+    in_gaps: float = 0.0
+    doubted: float = 0.0
+    """The probability of the events that the high case counts everywhere."""
     inputs: dict[str, InputOutside]
     hazard_share: list[float] = []
     """By threshold. Not known until the maps are computed."""
@@ -41,6 +44,9 @@ class Place(Result):
     probability_lower: list[list[float]] = []
     event_probability_upper: list[float] = []
     probability_upper: list[list[float]] = []
+    variance_explained: float | None = None
+    """With `coverage`: by leave-one-out on its own cells. None if they never vary."""
+    coverage: float | None = None
 
 
 class Site(Place):
@@ -51,6 +57,7 @@ class Site(Place):
 
 class RegionChances(Place):
     cells: int
+    modelled_share: float = 1.0
 
 
 class HazardSummary(Result):

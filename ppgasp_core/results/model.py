@@ -41,6 +41,8 @@ class ModelSummary(Result):
     ranges: dict[str, float]
     relevance: dict[str, float]
     inert_inputs: list[str]
+    log_inputs: list[str] = []
+    flattery: float = 1.0
     emulator: str
     solver: str
     trend_terms: int
@@ -61,6 +63,10 @@ class ModelSummary(Result):
     varying_cells: int
     estimation_cells: int
     typical_wet_value: float
+    floor: float | str = 0.0
+    film: float = 0.0
+    untouched_floor: bool = False
+    """The floor was assumed, and no run reached it."""
     notes: list[str]
     log_posterior: float | None = None
     nodata: str = "error"

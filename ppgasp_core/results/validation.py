@@ -60,6 +60,7 @@ class Scores(Result):
     coverage_wet: float | None
     rmse_wet: float | None
     variance_explained: float | None
+    poor_cells: int = 0
     level: float
     wet: float
     runs: int

@@ -10,6 +10,7 @@ from sklearn.gaussian_process import kernels as reference_kernels
 
 import ppgasp_core as pp
 from ppgasp_core import chains
+from ppgasp_core.gp.dimensions import Dimension
 from ppgasp_core.gp.fitting import optimiser as search
 from ppgasp_core.gp.fitting.likelihood import random_batches
 from ppgasp_core.gp.fitting.posterior_mode import posterior_of
@@ -228,7 +229,7 @@ def test_kernels_against_scikit_learn_and_by_hand():
     )
     np.testing.assert_allclose(kernels.Spherical().value(t), [1, 0.9850005, 0.3125, 0, 0])
     # The images of an exponential kernel add up to a hyperbolic cosine.
-    axis = FoldedAxis(kernels.PowerExponential(1), 4.0)
+    axis = FoldedAxis(kernels.PowerExponential(1), Dimension(4.0))
     np.testing.assert_allclose(axis.value(axis.distance(t, 8.0), 1.5), np.cosh((2 - t) / 1.5) / np.cosh(2 / 1.5))
 
 

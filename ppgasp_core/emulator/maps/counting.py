@@ -1,6 +1,7 @@
 """Pushes the sampled events through a block of cells into a tally."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,12 @@ from ...gp.solvers.interface import Matrix
 from ...hazard.counting_limits import CELLS_AT_ONCE
 from ...hazard.exceedance import Exceedance
 from ...hazard.sampling import BLOCK_SAMPLES
-from ...hazard.tally import ChanceTally, Question, Tally, Weights, as_stored, constant_maps
-from ..events import Events
+from ...hazard.tally import ChanceTally, LevelScale, Question, Tally, Weights, as_stored, constant_maps
 from .stream import EventBlock, EventStream, narrowed
 
 Watcher = Callable[[slice, int, int, Array], None]
 """Sees (varying cells, block number, row, cells × events). A row is a threshold's chances or, when medians are
-counted, the latent median, lower bound or upper bound."""
+counted, the output's median, lower bound or upper bound."""
 
 
 def hazard_maps(
@@ -35,8 +35,10 @@ def hazard_maps(
 
     `watcher(cells)` may give a Watcher for some of them, by index.
     """
-    thresholds = as_stored(thresholds, y.dtype)
-    varying = np.flatnonzero(varies(y))
+    thresholds, y = as_stored(thresholds, y.dtype), model.transform.dry.snapped(y)
+    varying, floor = np.flatnonzero(varies(y)), model.transform.dry.level
+    if model.transform.floored and floor is not None:
+        question = replace(question, without_event=floor)
     constants = constant_maps(y.min(axis=0), thresholds, question, events.outside[-1])
     maps = {name: values.astype(np.result_type(y.dtype, "float32")) for name, values in constants.items()}
     del constants
@@ -45,21 +47,10 @@ def hazard_maps(
         found = _tally(cells, events, thresholds, question, exceedance, watcher and watcher(part))
         for name, values in found.items():
             maps[name][..., part] = values
+    if question.ceiling:
+        growth, spread = question.ceiling
+        maps["level"] = np.minimum(maps["level"], y.min(axis=0) + growth * np.maximum(np.ptp(y, axis=0), spread))
     return maps
-
-
-def question_for(events: Events, floored: bool) -> Question:
-    settings = events.settings
-    interval, without_event = settings.interval if settings.uncertainty else None, 0.0 if floored else np.nan
-    return Question(
-        tuple(settings.years), tuple(settings.levels), events.rate, events.sampler.replicates, interval, without_event
-    )
-
-
-def latent_thresholds(model: Model, thresholds: Array, dtype: str) -> Array:
-    """Finite, so that their distances from the means are too."""
-    limit = np.sqrt(np.finfo(dtype).max)
-    return np.clip(model.transform.threshold(thresholds), -limit, limit).astype(dtype)
 
 
 def _tally(
@@ -71,7 +62,10 @@ def _tally(
     watch: Watcher | None,
 ) -> dict[str, Array]:
     model, dtype, count = cells.model, events.dtype, len(cells.varying)
-    about = count, latent_thresholds(model, thresholds, dtype), question, model.transform.floor, model.transform.inverse
+    # Finite, so that their distances from the means are too.
+    limit = np.sqrt(np.finfo(dtype).max)
+    levels = LevelScale(model.transform.floor, cells.latent.min(axis=0), cells.latent.max(axis=0), cells.output)
+    about = np.clip(cells.thresholds(thresholds), -limit, limit).astype(dtype), question, levels
     counter = (
         _Medians(Tally(*about), model) if exceedance is None else _Chances(ChanceTally(*about), exceedance, events)
     )
@@ -93,7 +87,9 @@ def _tally(
     def add(number: int, block: EventBlock, weights: Weights) -> None:
         for some, mean, squares in predictions(block):
             for row, values in enumerate(counter.add(some, weights, mean, squares)):
-                if watch:
+                if watch and exceedance is None:
+                    watch(some, number, row, model.transform.inverse(values) + cells.ground[some, None].astype(dtype))
+                elif watch:
                     watch(some, number, row, values)
 
     return events.run(counter.tally, add)
@@ -118,7 +114,7 @@ class _Chances:
         self.tally, question = tally, tally.question
         self.edges = [tuple(edges.astype(events.dtype)) for edges in exceedance.edges]
         self.table = exceedance.table.astype(events.dtype).ravel()
-        self.quadrature = exceedance.quadrature(question.tails.min(), events.count) if question.quantiles else None
+        self.quadrature = exceedance.quadrature(question.tails.min(), events.count) if question.tails.size else None
 
     def add(self, some: slice, weights: Weights, mean: Array, squares: Array) -> Iterator[Array]:
         counting, classes, chances = self.tally.counting, np.empty(mean.shape, "uint32"), np.empty_like(mean)
@@ -127,7 +123,7 @@ class _Chances:
         if self.quadrature:
             self.tally.add_spreads(some, weights, mean, scale, classes, *self.quadrature)
         for index, threshold in enumerate(self.tally.thresholds):
-            counting.look_up(mean, scale, classes, self.table, threshold, chances)
+            counting.look_up(mean, scale, classes, self.table, threshold[some], chances)
             self.tally.add_chances(some, index, weights, chances)
             yield chances
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from ...errors import InputError
+from ...analysis.scores import Sums
 from ...gp.arrays import Array, varies
 from ...gp.fitting.candidates import SCORED_CELLS
 from ...gp.fitting.cell_sample import CellSample
@@ -15,16 +15,19 @@ from ...gp.prediction.model import Model
 from ...hazard.exceedance import Exceedance
 from ...hazard.tally import Question, as_stored, constant_maps
 from ...results.hazard import HazardSummary, RegionChances, Site
+from ...results.model import ModelSummary
 from ...results.validation import Scores
 from ..events import Events
 from ..scoring import Standard, score_cells, yardstick_for
 from ..settings import ValidationOptions
 from ..tiles.totals import Totals
 from ..tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
-from .counting import hazard_maps, latent_thresholds, question_for
-from .outside import measure_outside, outside_warnings
-from .places import Region, RegionHits, find_places, region_maps
+from .counting import hazard_maps
+from .doubts import event_mistakes, place_warnings, sampling_warnings, threshold_warnings, unreached_warnings
+from .outside import NOTABLE, measure_outside, outside_warning
+from .places import Region, RegionHits, find_places, masked_site, modelled_shares, region_maps
 from .stream import EventStream, event_stream
+from .survey import Outlook, question_for, survey_events
 
 _CURVE_POINTS = 60
 _NOT_CALIBRATED = (
@@ -48,24 +51,30 @@ class _Job:
     thresholds: Array
     question: Question
     regions: list[Region]
-    exceedance: Exceedance | None
+    standard: Standard
+
+    @property
+    def exceedance(self) -> Exceedance | None:
+        return self.standard.exceedance
 
 
 def map_hazard(place: Workplace, fitted: Fitted, events: Events, resample: bool = False) -> Mapped:
     """`resample` lets a region's mask lie on another grid."""
     settings, sampler, model = events.settings, events.sampler, fitted.model
     sites, regions = find_places(settings, place.runs.geometry, resample)
-    thresholds, question = np.array(settings.thresholds), question_for(events, fitted.floored)
-    names = list(constant_maps(np.empty(0), thresholds, question, 0))
+    thresholds = np.array(settings.thresholds)
+    names = list(constant_maps(np.empty(0), thresholds, question_for(events), 0))
     place.prepare(_layout(place.runs, names, events))
 
-    standard, quality = place.call(score_sample, model, place.sample(SCORED_CELLS, fitted.seed), events)
-    stream = event_stream(place, fitted, events, standard.check.weights)
-    outside = measure_outside(stream.outside, fitted, settings)
-    job = _Job(stream, thresholds, question, regions, standard.exceedance)
+    sample = place.sample(SCORED_CELLS, fitted.seed)
+    standard, quality, outlook, unreached = place.call(study_sample, model, fitted.summary, sample, events)
+    stream = event_stream(place, fitted, events, outlook.survey)
+    outside = measure_outside(stream.outside, fitted.design_range, list(fitted.inputs), settings)
+    job = _Job(stream, thresholds, replace(outlook.question, doubted=stream.doubted), regions, standard)
     curves = {name: site for (name, _), site in place.pool.map(site_curve, sites.items(), model, place.runs, job)}
     totals = place.over_tiles("counting exceedances", hazard_tile, model, job, defer=not regions)
 
+    outside = outside.model_copy(update={"doubted": stream.doubted})
     if totals.sums:
         shares = [float(beyond / total) if total else 0.0 for total, beyond in totals.sums["hazard"].T]
         outside = outside.model_copy(update={"hazard_share": shares})
@@ -82,10 +91,21 @@ def map_hazard(place: Workplace, fitted: Fitted, events: Events, resample: bool 
         learned=events.learned,
         outside=outside,
         sites={name: curves[name] for name in sites},
-        regions=_regions(place, model, list(settings.regions), totals, job) if regions else {},
+        regions=_regions(place, list(settings.regions), totals, job) if regions else {},
     )
     fell_back = quality is not None and standard.counting != settings.counting
-    warnings = summary.quality_warnings + outside_warnings(outside) + [_NOT_CALIBRATED] * fell_back
+    warnings = summary.quality_warnings + [_NOT_CALIBRATED] * fell_back + event_mistakes(events, fitted.design_range)
+    if outside.doubted or outlook.far > NOTABLE:
+        warnings.append(outside_warning(outside, job.question.ceiling and job.question.ceiling[0]))
+    warnings += (
+        unreached
+        + sampling_warnings(summary, job.question.unseen)
+        + place_warnings(summary, place.runs.geometry, settings)
+    )
+    if totals.maxima:
+        warnings += threshold_warnings(
+            settings.thresholds, float(totals.maxima["largest"]), fitted.summary, place.runs.geometry.units
+        )
     return Mapped(summary, warnings, names, totals.signatures)
 
 
@@ -104,28 +124,41 @@ def _layout(runs: Runs, names: list[str], events: Events) -> Layout:
     return Layout("hazard", fields, small, 1)
 
 
-def score_sample(model: Model, sample: CellSample, events: Events) -> tuple[Standard, Scores | None]:
+def study_sample(
+    model: Model, summary: ModelSummary, sample: CellSample, events: Events
+) -> tuple[Standard, Scores | None, Outlook, list[str]]:
     """Calibrates the counting, and scores it by leave-one-out, so that no map is made without a word on its worth."""
     y, settings = sample.values, events.settings
     span = sample.lowest, float(y.max(initial=sample.lowest))
-    yardstick = yardstick_for(sample.typical_wet, span, ValidationOptions(thresholds=settings.thresholds))
+    yardstick = yardstick_for(summary, span, ValidationOptions(thresholds=settings.thresholds))
     standard = Standard.of(model, sample if settings.counting == "calibrated" else None, yardstick, None, events)
-    if not y.size:
-        return standard, None
-    sums = score_cells(model.cells(y), None, y.__getitem__, standard, [])[0]
-    return standard, standard.result(sums, [""] * len(y), False)
+    quality = _scores(_left_out_sums(model, y, standard), standard) if y.size else None
+    shares = standard.check.weights
+    return standard, quality, survey_events(model, y, events, shares), unreached_warnings(model, sample, events, shares)
+
+
+def _left_out_sums(model: Model, y: Array, standard: Standard) -> Sums:
+    return score_cells(model.cells(y), None, y.__getitem__, standard, [])[0]
+
+
+def _scores(sums: Sums, standard: Standard) -> Scores:
+    return standard.result(sums, [""] * len(standard.check.weights), False)
+
+
+def _own_scores(sums: Sums, standard: Standard) -> dict[str, float | None]:
+    return _scores(sums, standard).model_dump(include={"variance_explained", "coverage"}) if sums else {}
 
 
 def hazard_tile(tile: Tile, model: Model, job: _Job) -> Totals:
-    y, low = tile.y, tile.y.min(axis=0)
-    members = [region.cells(tile.geometry, tile.window) & ~np.isnan(low) for region in job.regions]
+    y = model.transform.dry.snapped(tile.y)
+    low, varying = y.min(axis=0), varies(y)
+    touched = [region.cells(tile.geometry, tile.window) for region in job.regions]
+    members = [inside & ~np.isnan(low) for inside in touched]
 
     def constant_rows(value: float) -> Array:
-        if job.exceedance is None:
-            return model.transform.forward(np.full(3, value))
-        return (value > as_stored(job.thresholds, y.dtype)).astype(float)
+        return np.full(3, value) if job.exceedance is None else 1.0 * (value > as_stored(job.thresholds, y.dtype))
 
-    hits = RegionHits(members, constant_rows, np.where(varies(y), np.nan, low), job.events)
+    hits = RegionHits(members, constant_rows, np.where(varying, np.nan, low), job.events)
     maps = hazard_maps(model, y, job.events, job.thresholds, job.question, job.exceedance, hits.watcher)
     for name, values in maps.items():
         is_signed = name.startswith(("probability", "level")) and "error" not in name
@@ -133,41 +166,47 @@ def hazard_tile(tile: Tile, model: Model, job: _Job) -> Totals:
     event = maps["event_probability"]
     sums = {
         "hazard": np.nansum([event, event * maps["outside_share"]], axis=-1, dtype=float),
-        "region cells": np.array([inside.sum() for inside in members]),
+        "region cells": np.array([[inside.sum() for inside in each] for each in (members, touched)]),
     }
+    for region, inside in enumerate(members):
+        own = _left_out_sums(model, y[:, inside & varying], job.standard) if (inside & varying).any() else {}
+        sums |= {f"{region} {name}": values for name, values in own.items()}
     maxima = {f"region {region}": rows for region, rows in hits.hits.items()}
+    maxima["largest"] = np.fmax.reduce(y.max(axis=0), initial=-np.inf)
     return Totals(sums, maxima | {"error": np.nan_to_num(maps["probability_error"]).max()})
 
 
-def _regions(place: Workplace, model: object, names: list[str], totals: Totals, job: _Job) -> dict[str, RegionChances]:
-    counts = totals.sums["region cells"].tolist()
-    for name, cells in zip(names, counts, strict=True):
-        if not cells:
-            raise InputError(f"hazard.regions.{name}: it covers no modelled cell. Check its coordinates and the mask.")
+def _regions(place: Workplace, names: list[str], totals: Totals, job: _Job) -> dict[str, RegionChances]:
+    counts, touched = totals.sums["region cells"].tolist()
+    shares = modelled_shares(dict(zip(names, job.regions, strict=True)), counts, touched, place.runs.geometry)
     hits = np.array([totals.maxima[f"region {region}"] for region in range(len(names))])
-    maps = place.call(count_regions, hits, model, place.runs.dtype, job)
-    return {
-        name: RegionChances(cells=counts[region], **{key: values[..., region].tolist() for key, values in maps.items()})
-        for region, name in enumerate(names)
-    }
-
-
-def count_regions(hits: Array, model: Model, dtype: np.dtype, job: _Job) -> dict[str, Array]:
-    thresholds = latent_thresholds(model, as_stored(job.thresholds, dtype), job.events.dtype)
-    return region_maps(hits, job.events, thresholds, replace(job.question, quantiles=()), job.exceedance is not None)
+    maps = place.call(
+        region_maps, hits, job.events, as_stored(job.thresholds, place.runs.dtype), job.question, bool(job.exceedance)
+    )
+    found = {}
+    for region, name in enumerate(names):
+        own = {key.partition(" ")[2]: sums for key, sums in totals.sums.items() if key.startswith(f"{region} ")}
+        curves = {key: values[..., region].tolist() for key, values in maps.items()}
+        found[name] = RegionChances(
+            cells=counts[region], modelled_share=shares[name], **curves | _own_scores(own, job.standard)
+        )
+    return found
 
 
 def site_curve(site: tuple[str, tuple[int, ...]], model: Model, runs: Runs, job: _Job) -> Site:
     name, index = site
     y = runs.modelled_window(tuple(slice(at, at + 1) for at in index), slice(None))
     if np.isnan(y).any():
-        raise InputError(f"hazard.sites.{name}: its cell is masked or has no data. Move the site, or change the mask.")
+        raise masked_site(name)
     low, high = min(float(y.min()), job.thresholds.min()), max(float(y.max()), job.thresholds.max())
-    start = 0 if model.transform.floor == 0 and low < high / 2 else low
+    start = 0 if model.transform.floor == model.transform.dry.level == 0 and low < high / 2 else low
     thresholds = np.unique(np.concatenate([np.linspace(start, high + (high - low) / 4, _CURVE_POINTS), job.thresholds]))
     maps = hazard_maps(model, y, job.events, thresholds, job.question, job.exceedance)
     geometry = runs.geometry
     at = dict(zip(geometry.dims, index, strict=True))
     position = [float(geometry.coords[axis].isel(at, missing_dims="ignore")) for axis in geometry.position_names or ()]
     curves = {key: values[..., 0].tolist() for key, values in maps.items()}
-    return Site(cell=at, position=position[::-1], thresholds=thresholds.tolist(), **curves)
+    scores = _own_scores(
+        _left_out_sums(model, y, job.standard) if varies(model.transform.dry.snapped(y)) else {}, job.standard
+    )
+    return Site(cell=at, position=position[::-1], thresholds=thresholds.tolist(), **curves | scores)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, listing, nearest
-from ...formats.areas import covered, is_geojson, positions, read_polygons
+from ...formats.areas import covered, is_geojson, positions, read_polygons, share_on_map
 from ...formats.crs import reproject_points
 from ...formats.maps import LON_LAT
 from ...formats.readers import blamed_on
@@ -52,16 +52,21 @@ def _labelled(geometry: Geometry, dim: str, label: str | float) -> int:
     return int(found[np.abs(labels[found] - float(label)).argmin()] if numeric else found[0])
 
 
-def _nearest_cell(place: PlaceSettings, geometry: Geometry) -> dict[str, int]:
-    if geometry.position_names is None:
-        raise InputError("the runs have no x and y coordinates. Name the cell with at = { … }")
+def position_of(place: PlaceSettings, geometry: Geometry) -> tuple[float, float]:
+    """East and north, in the runs' coordinates."""
     east, north = place.x, place.y
     if place.lon is not None:
         if geometry.crs is None:
             raise InputError("the runs have no coordinate system. Set runs.crs, or give x and y")
         (east,), (north,) = reproject_points(LON_LAT, geometry.crs, [place.lon], [place.lat])
     assert east is not None and north is not None
-    index = {}
+    return east, north
+
+
+def _nearest_cell(place: PlaceSettings, geometry: Geometry) -> dict[str, int]:
+    if geometry.position_names is None:
+        raise InputError("the runs have no x and y coordinates. Name the cell with at = { … }")
+    (east, north), index = position_of(place, geometry), {}
     for name, value in zip(geometry.position_names, (north, east), strict=True):
         coord = geometry.coords[name]
         low, high = float(np.nanmin(coord.values)), float(np.nanmax(coord.values))
@@ -111,6 +116,22 @@ def find_places(
     return sites, regions
 
 
+def masked_site(name: str) -> InputError:
+    return InputError(f"hazard.sites.{name}: its cell is masked or has no data. Move the site, or change the mask.")
+
+
+def modelled_shares(
+    regions: dict[str, Region], modelled: list[int], touched: list[int], geometry: Geometry
+) -> dict[str, float]:
+    """Of each region's area, from the numbers of its cells that are modelled and that there are."""
+    shares = {}
+    for (name, region), some, every in zip(regions.items(), modelled, touched, strict=True):
+        if not some:
+            raise InputError(f"hazard.regions.{name}: it covers no modelled cell. Check its coordinates and the mask.")
+        shares[name] = some / every * (share_on_map(region.polygons, geometry) if region.polygons else 1.0)
+    return shares
+
+
 class RegionHits:
     """For each region, the highest of its cells in each row that a Watcher sees, for every event.
 
@@ -143,8 +164,10 @@ class RegionHits:
 def region_maps(
     hits: Array, events: EventStream, thresholds: Array, question: Question, calibrated: bool
 ) -> dict[str, Array]:
-    """Probabilities from each region's hits and the latent thresholds, by tallying each region as one cell."""
-    tally = (ChanceTally if calibrated else Tally)(len(hits), thresholds, question, 0.0, np.asarray)
+    """Probabilities from each region's hits, by tallying each region as one cell."""
+    tally = (ChanceTally if calibrated else Tally)(
+        np.repeat(thresholds.astype(events.dtype)[:, None], len(hits), axis=1), question
+    )
 
     def add(number: int, block: EventBlock, weights: Weights) -> None:
         rows = np.ascontiguousarray(hits[:, :, number * BLOCK_SAMPLES :][:, :, : len(weights.plain)].swapaxes(0, 1))

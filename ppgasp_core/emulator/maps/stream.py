@@ -22,11 +22,13 @@ from ...store.workdir import Draft
 from ..events import Events
 from ..tiles.in_stores import resumed
 from ..tiles.workplace import Fitted, Workplace
+from .outside import outside_columns
+from .survey import Survey
 
 _MOST_SAMPLING_PARTS = 64
 _MOST_KEPT_WEIGHTS = 1 << 25
 _NEGLIGIBLE = 1e-15
-"""Smaller weights are dropped: products of them would be denormal floats, which are very slow."""
+"""Smaller shares of a row's largest weight are dropped: their products would be denormal, which is very slow."""
 
 
 @dataclass(frozen=True)
@@ -36,22 +38,21 @@ class EventBlock:
     scale_weights: Matrix | None
     weights: Array
     outside: Array
-    """Events × inputs: beyond the runs."""
+    """As `outside_columns` gives it."""
+    doubted: Array
     case_weights: Array | None
     crowd: Array
 
     @classmethod
-    def sample(cls, model: Model, events: Events, shares: Array, dtype: str, number: int) -> "EventBlock":
-        """`shares` are those of the events that lie nearest to each run."""
+    def sample(cls, model: Model, events: Events, survey: Survey, dtype: str, number: int) -> "EventBlock":
         samples, settings, bounds = events.sampler.block(number), events.settings, events.settings.uncertainty
         x = model.design_range.clip(samples.x) if settings.outside == "clip" else samples.x
         mean, scale = model.weights(x) if bounds or settings.counting == "calibrated" else (model.mean_weights(x), None)
-        cases = None if samples.case_weights is None or not bounds else samples.case_weights.astype("float32")
+        cases = None if samples.case_weights is None else samples.case_weights.astype("float32")
         scale = None if scale is None else narrowed(scale, dtype)
-        crowd = shares[model.nearest_runs(model.structure.x, x)].astype(dtype)
-        return cls(
-            x, narrowed(mean, dtype), scale, samples.weights, model.design_range.outside(samples.x), cases, crowd
-        )
+        crowd = survey.shares[model.nearest_runs(model.structure.x, x)].astype(dtype)
+        places = outside_columns(model.design_range, samples.x), survey.doubts(model.design_range, samples.x)
+        return cls(x, narrowed(mean, dtype), scale, samples.weights, *places, cases, crowd)
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
@@ -80,7 +81,7 @@ class EventBlock:
         return {
             "weight": self.weights.sum(),
             "cases": np.zeros(()) if self.case_weights is None else self.case_weights.sum(axis=0, dtype=float),
-            "outside": self.weights @ np.column_stack([self.outside, self.outside.any(axis=1)]),
+            "outside": self.weights @ np.column_stack([self.outside, self.doubted]),
         }
 
 
@@ -89,7 +90,8 @@ def narrowed(matrix: Matrix, dtype: DTypeLike) -> Matrix:
         return sparse.csr_array(matrix, dtype=dtype)
     matrix = np.array(matrix, dtype=dtype, order="C")
     if dtype == "float32":
-        matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
+        sizes = np.abs(matrix)
+        matrix[sizes < _NEGLIGIBLE * np.minimum(sizes.max(axis=1, keepdims=True, initial=0), 1)] = 0
     return matrix
 
 
@@ -114,7 +116,8 @@ class EventStream:
     weight_sums: list[float]
     case_sums: list[Any]
     outside: Array
-    """The probability outside the design for each input, and last for any input."""
+    """The probability outside the design for each input, in its gaps, and last in all."""
+    doubted: float
     dtype: str
     count: int
 
@@ -133,7 +136,9 @@ class EventStream:
                 replicate[name] = replicate[name] + np.asarray(found[name])
         outside = np.mean([each["outside"] / each["weight"] for each in sums], axis=0)
         weights, cases = ([each[name] for each in sums] for name in ("weight", "cases"))
-        return cls(load, sampler.blocks_per_replicate, weights, cases, outside, dtype, sampler.count)
+        return cls(
+            load, sampler.blocks_per_replicate, weights, cases, outside[:-1], float(outside[-1]), dtype, sampler.count
+        )
 
     def run(self, tally: Tally, count: Callable[[int, EventBlock, Weights], None]) -> dict[str, Array]:
         for replicate, (total, case_totals) in enumerate(zip(self.weight_sums, self.case_sums, strict=True)):
@@ -141,29 +146,30 @@ class EventStream:
                 block = self.load(number)
                 plain = (block.weights / total).astype(self.dtype)
                 cases = None if block.case_weights is None else (block.case_weights / case_totals).astype("float32")
-                count(number, block, Weights(plain, plain * block.outside.any(axis=1), cases, block.crowd))
+                beyond = plain * block.outside[:, -1], plain * block.doubted
+                count(number, block, Weights(plain, *beyond, cases, block.crowd))
             tally.end_replicate()
         return tally.maps()
 
 
-def event_stream(place: Workplace, fitted: Fitted, events: Events, shares: Array) -> EventStream:
+def event_stream(place: Workplace, fitted: Fitted, events: Events, survey: Survey) -> EventStream:
     """The blocks wait in scratch files, where the workplace has any."""
     dtype, draft = place.call(working_type, fitted.model, fitted.summary.typical_wet_value), place.scratch
     if draft is None:
-        return stream_in_memory(fitted.model, events, shares, dtype)
+        return stream_in_memory(fitted.model, events, survey, dtype)
     count = events.sampler.blocks
     groups = [range(some.start, some.stop) for some in blocks(count, -(-count // _MOST_SAMPLING_PARTS))]
-    shared = fitted.model, place.pool.submit(_same, events), shares, dtype, draft
+    shared = fitted.model, place.pool.submit(_same, events), survey, dtype, draft
     found = resumed(place.pool, place.progress, draft, "events", "sampling events", sample_events, groups, *shared)
     totals = [pair for position, group in found for pair in zip(groups[position], group, strict=True)]
     return EventStream.from_totals(partial(_load_events, draft), events.sampler, totals, dtype)
 
 
-def stream_in_memory(model: Model, events: Events, shares: Array, dtype: str) -> EventStream:
+def stream_in_memory(model: Model, events: Events, survey: Survey, dtype: str) -> EventStream:
     """Blocks that are too many to keep are made again whenever they are needed."""
     sampler = events.sampler
-    load: Callable[[int], EventBlock] = partial(EventBlock.sample, model, events, shares, dtype)
-    if sampler.count * len(shares) <= _MOST_KEPT_WEIGHTS:
+    load: Callable[[int], EventBlock] = partial(EventBlock.sample, model, events, survey, dtype)
+    if sampler.count * len(survey.shares) <= _MOST_KEPT_WEIGHTS:
         load = list(map(load, range(sampler.blocks))).__getitem__
     return EventStream.from_totals(load, sampler, ((n, load(n).totals()) for n in range(sampler.blocks)), dtype)
 
@@ -173,11 +179,11 @@ def _same(events: Events) -> Events:
 
 
 def sample_events(
-    numbers: range, model: Model, events: Events, shares: Array, dtype: str, draft: Draft
+    numbers: range, model: Model, events: Events, survey: Survey, dtype: str, draft: Draft
 ) -> list[dict[str, Array]]:
     totals = []
     for number in numbers:
-        block = EventBlock.sample(model, events, shares, dtype, number)
+        block = EventBlock.sample(model, events, survey, dtype, number)
         files.write_bytes(draft.work(f"events/{number}.npz"), block.to_bytes())
         totals.append(block.totals())
     return totals

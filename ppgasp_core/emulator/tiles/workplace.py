@@ -20,7 +20,7 @@ from ...geometry import Geometry, Tiling, Window
 from ...gp.arrays import Array
 from ...gp.design_range import DesignRange
 from ...gp.prediction.model import Cells, Model
-from ...gp.settings import InputSettings
+from ...gp.settings import InputSettings, dimensions_of
 from ...progress import Progress
 from ...results.model import ModelSummary
 from ...store.workdir import Draft
@@ -66,7 +66,7 @@ class Fitted:
 
     @cached_property
     def design_range(self) -> DesignRange:
-        return DesignRange.of(self.x, tuple(entry.period for entry in self.inputs.values()))
+        return DesignRange.of(self.x, dimensions_of(self.inputs, self.x, self.summary.log_inputs))
 
     @property
     def box(self) -> Box:

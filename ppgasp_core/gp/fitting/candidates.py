@@ -1,13 +1,15 @@
 """Fits a model of each transform and form, and chooses among them by their leave-one-out errors."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...errors import InputError
 from ..arrays import Array
-from ..prediction.intervals import FEWEST_RUNS
+from ..dimensions import unrolled
+from ..prediction.floor import Floor, find_floor
+from ..prediction.intervals import FEWEST_RUNS, error_patterns
 from ..prediction.transforms import Transform
 from ..solver_choice import build_solver
 from ..solvers.interface import Solver
@@ -23,11 +25,13 @@ _CLEARLY_BETTER = 2.0
 """Standard errors by which another candidate must beat the preferred one."""
 _FEWEST_SIZE_CELLS = 10
 _MOST_ALLOWANCE = 1.3
+_BELOW_FLOOR = 0.01
+_DECADES, _FEWEST_LOG_RUNS = 30, 10
 _ROUNDING = 1e-12
 """A mean squared error below this share of the variance leaves nothing to gain."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     structure: Structure
     transform: Transform
@@ -67,16 +71,28 @@ class Choice:
     """Why no other form was tried."""
 
 
-def transforms_for(structure: Structure, sample: CellSample) -> list[Transform]:
-    """The transforms to try, the preferred one first. None of the automatic ones depends on the units."""
+def floor_for(structure: Structure, sample: CellSample) -> Floor:
+    asked = structure.settings.floor
+    if isinstance(asked, float) and sample.lowest < asked - _BELOW_FLOOR * np.ptp(sample.values):
+        raise InputError(f'model.floor: the runs go down to {sample.lowest:g}. Lower it, or set floor = "none".')
+    if asked == "none" or (asked == "auto" and structure.settings.transform == "log"):
+        return Floor()
+    return find_floor(sample.head(SCORED_CELLS).values, sample.lowest, asked) or Floor()
+
+
+def transforms_for(structure: Structure, sample: CellSample, floor: Floor) -> list[Transform]:
+    """For a sample of depths, the preferred one first. None of the automatic ones depends on the units."""
     name, lowest = structure.settings.transform, sample.lowest
+    floored = lowest >= 0 and structure.settings.floor != "none"
     if name != "auto":
-        return [Transform.for_output(name, lowest)]
-    if lowest < 0:
-        return [Transform("none", False)]
-    if lowest > 0:
-        return [Transform(name, True) for name in ("none", "sqrt", "log")]
-    return [Transform("sqrt", True), Transform("none", True), Transform("log1p", True, sample.typical_wet)]
+        found = [Transform.for_output(name, lowest)]
+    elif not floored:
+        found = [Transform("none", False)]
+    elif lowest > 0:
+        found = [Transform(name, True) for name in ("none", "sqrt", "log")]
+    else:
+        found = [Transform("sqrt", True), Transform("none", True), Transform("log1p", True, sample.typical_wet)]
+    return [replace(each, floored=floored, dry=floor) for each in found]
 
 
 def choose(
@@ -85,10 +101,18 @@ def choose(
     """The transform is chosen with the product of kernels, and then the form with that transform."""
     asked = structure.settings.form
     # Errors in the output's units serve the deepest flows, and overlook a few centimetres over all the dry land.
-    of_roots = sample.lowest == 0 and not structure.must_be_product
+    of_roots = sample.has_dry_cells(transforms[0]) and not structure.must_be_product
     trial = _Trial(sample, maker, of_roots)
     tried = [trial.fit(structure.with_settings(form="product"), transform) for transform in transforms]
     product = _best(tried, np.inf)
+    # Whoever names a kernel or a range has a particular model in mind.
+    free = structure.settings.form != "product" and len(trial.y) >= _FEWEST_LOG_RUNS
+    for name in _spanning_decades(structure, product.transform.forward(trial.y)) if free else []:
+        logged = trial.fit(replace(product.structure, logs=(*product.structure.logs, name)), product.transform)
+        if _best([product, logged], np.inf) is logged:
+            tried[tried.index(product)] = logged
+            product = logged
+    structure = replace(structure, logs=product.structure.logs)
     only_product = structure.must_be_product or (trial.no_gain(product) if asked == "auto" else None)
     if only_product:
         return Choice(product, tried, product.patterns, of_roots, only_product)
@@ -106,6 +130,25 @@ def choose(
     borne = [each for each in forms if of_roots and each.allowance(product.patterns) < _MOST_ALLOWANCE]
     best = _best([*borne[-1:], *forms], product.patterns)
     return Choice(best, tried + others, product.patterns, of_roots, None)
+
+
+def _spanning_decades(structure: Structure, latent: Array) -> list[str]:
+    """The inputs for which a log scale is worth a fit: the runs are more even on it, or a straight line is better."""
+    x, found = unrolled(structure.x, structure.dimensions, np.ones(len(structure.names))), []
+
+    def unexplained(columns: Array) -> float:
+        columns = (columns - columns.mean(axis=0)) / np.maximum(np.ptp(columns, axis=0), 1e-300)
+        centred = latent - latent.mean(axis=0)
+        return float(np.sum((centred - columns @ np.linalg.lstsq(columns, centred)[0]) ** 2))
+
+    for (name, entry), column in zip(structure.inputs.items(), structure.x.T, strict=True):
+        if entry.scale == "auto" and entry.dimension().is_line and 0 < column.min() < column.max() / _DECADES:
+            skewed = np.median(column) < 0.2 * column.max()
+            if skewed or (
+                len(x) > 3 * x.shape[1] and unexplained(np.column_stack([x, np.log(column)])) < unexplained(x) / 2
+            ):
+                found.append(name)
+    return found
 
 
 @dataclass(frozen=True)
@@ -137,7 +180,9 @@ class _Trial:
             predicted = transform.inverse(latent - solver.residuals(latent))
             misses = self._scored(predicted) - self._scored(self.y)
             rmse = float(np.sqrt(np.mean((predicted - self.y) ** 2)))
-            return Candidate(structure, transform, mode, np.mean(misses**2, axis=1), rmse, _patterns(misses), seconds)
+            return Candidate(
+                structure, transform, mode, np.mean(misses**2, axis=1), rmse, error_patterns(misses), seconds
+            )
 
     def fit_with_size(self, product: Candidate) -> Candidate:
         started, structure = time.perf_counter(), product.structure
@@ -156,14 +201,6 @@ class _Trial:
             raise InputError("model.form: the trend gives the runs' size already. Remove the key.")
         run_batches(sized)
         return self.fit(sized, product.transform, time.perf_counter() - started)
-
-
-def _patterns(misses: Array) -> float:
-    """The participation ratio of the errors' singular values: 1 if all cells err alike."""
-    some = misses[:: -(-len(misses) // 500)]
-    some = some / np.maximum(np.linalg.norm(some, axis=1, keepdims=True), 1e-300)
-    gram = some @ some.T
-    return float(np.fmax(1.0, np.trace(gram) ** 2 / np.sum(gram * gram)))
 
 
 def _best(candidates: list[Candidate], patterns: float) -> Candidate:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, varies
+from ..prediction.floor import Floor
+from ..prediction.transforms import Transform
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -38,6 +40,19 @@ class CellSample:
     def typical_wet(self) -> float:
         """The mean of the values above zero, for outputs with dry cells; 0 for others."""
         return float(self.values[self.values > 0].mean(dtype=float)) if self.lowest == 0 and self.varying else 0.0
+
+    def has_dry_cells(self, transform: Transform) -> bool:
+        return self.lowest == 0 and transform.floored
+
+    def above(self, floor: Floor) -> "CellSample":
+        """As depths. Cells that vary only within the film drop out."""
+        if floor == Floor():
+            return self
+        depths = floor.depths(self.values)
+        kept = varies(depths)
+        varying = max(int(kept.sum()), round(self.varying * kept.sum() / max(1, len(kept))))
+        lowest = 0.0 if floor.level is None or self.lowest <= floor.level + floor.film else self.lowest - floor.level
+        return CellSample(depths[:, kept], self.priorities[kept], varying, self.modelled, lowest)
 
     def head(self, size: int) -> "CellSample":
         return replace(self, values=self.values[:, :size], priorities=self.priorities[:size])

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...errors import listing
 from ...results.model import Combination, TriedModel
 from ..arrays import Array
 from ..kernels.interface import Parameters
+from ..prediction.floor import Floor
 from ..prediction.model import Model
 from ..structure import Structure
 from .candidates import Candidate, Choice
@@ -24,8 +26,19 @@ _SHOWN_SHARE, _SHOWN_WEIGHT = 0.02, 0.1
 def _slopes(structure: Structure, function: Callable[[Array], Array]) -> Array:
     """Inputs × values: the function's derivatives at some of the runs, by each input as a share of its span."""
     x = structure.x[np.random.default_rng(0).permutation(len(structure.x))[:_MOST_POINTS]]
-    steps = _STEP * np.diag(structure.product.spans(structure.x))
-    return np.array([np.ravel(function(x + step) - function(x - step)) for step in steps]) / (2 * _STEP)
+    slopes = []
+    for column, (dimension, span) in enumerate(
+        zip(structure.dimensions, structure.product.spans(structure.x), strict=True)
+    ):
+        one, other, values, step = x.copy(), x.copy(), x[:, column], _STEP * span
+        if dimension.categories:
+            one[:, column] = (values + 1) % dimension.categories
+        elif dimension.log_from:
+            one[:, column], other[:, column] = values * 10**step, values / 10**step
+        else:
+            one[:, column], other[:, column] = values + step, values - step
+        slopes.append(np.ravel(function(one) - function(other)) / (1 if dimension.categories else 2 * _STEP))
+    return np.array(slopes)
 
 
 def input_ranges(structure: Structure, parameters: Parameters) -> Array:
@@ -52,11 +65,15 @@ def input_roles(model: Model, y: Array) -> tuple[Array, list[Combination]]:
     squares = slopes @ slopes.T
     values, vectors = np.linalg.eigh(squares / np.trace(squares))
     spans, combinations = structure.product.spans(structure.x), []
+    names = [
+        f"log10 {name}" if each.log_from else name
+        for name, each in zip(structure.names, structure.dimensions, strict=True)
+    ]
     for share, vector in zip(values[::-1], vectors.T[::-1], strict=True):
         if share >= _SHOWN_SHARE:
             order = [column for column in np.argsort(-np.abs(vector)) if abs(vector[column]) >= _SHOWN_WEIGHT]
             per_unit = vector / spans
-            weights = {structure.names[column]: float(per_unit[column] / per_unit[order[0]]) for column in order}
+            weights = {names[column]: float(per_unit[column] / per_unit[order[0]]) for column in order}
             combinations.append(Combination(share=share, weights=weights, text=_sum_text(weights)))
     sizes = np.sqrt(squares.diagonal())
     return sizes / sizes.mean(), combinations
@@ -88,6 +105,12 @@ def reasons(choice: Choice, asked: str, combinations: list[Combination]) -> list
     first = products[0].transform
     why = ", as no other was clearly better" if best.transform == first else f', which clearly beat "{first.name}"'
     found = [f"The output is modelled {scale}{why * (len(products) > 1)}."]
+    dry = best.transform.dry
+    if dry != Floor():
+        ground = "each cell's own ground" if dry.level is None else f"{dry.level:g}"
+        found.append(f"Dry cells rest on {ground}{f', within a film of {dry.film:.2g}' * bool(dry.film)}.")
+    if best.structure.logs:
+        found.append(f"A log scale fits better for {listing(best.structure.logs)}, so those ranges are in decades.")
     form = f"The correlation has {FORM_WORDS[best.form]}"
     if choice.only_product or asked != "auto":
         found.append(f"{form}, as {choice.only_product or 'the settings ask for it'}.")

@@ -1,6 +1,7 @@
 """Estimates the ranges and the nugget of one transformed output."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,7 @@ LikelihoodMaker = Callable[[Structure, Transform], Likelihood]
 _MOST_RUNS_AT_ONCE = 600
 _PILOT_CELLS = 200
 _FEW_CELLS = 50
+_SPARE_TWINS = 5
 _ROUGH = 2e-3
 _RIDGED = 5e-4
 _FINE = 1e-4
@@ -45,7 +47,7 @@ def largest_batch(settings: ModelSettings, runs: int) -> int:
 def run_batches(structure: Structure) -> list[Array]:
     """The runs of each term of the likelihood: a single batch for the full one."""
     modular = structure.knots is not None and structure.settings.modular
-    rows = np.asarray(structure.knots) if modular else np.arange(len(structure.x))
+    rows = np.asarray(structure.knots) if modular else structure.estimated_runs
     batches = [
         rows[batch] for batch in random_batches(len(rows), largest_batch(structure.settings, len(rows)), structure.seed)
     ]
@@ -127,7 +129,16 @@ def estimate(
 ) -> Mode:
     """The posterior mode from several starts. Large problems try the starts on a small part first."""
     with threads_for(largest_batch(structure.settings, len(structure.x))):
-        return _search(structure, sample, transform, maker, rough)
+        mode = _search(structure, sample, transform, maker, rough)
+        if (
+            len(structure.x)
+            > len(structure.leaks.first_runs)
+            >= structure.trend(structure.x[:1]).shape[1] + _SPARE_TWINS
+        ):
+            # Twins show a simulator's noise, but they would also talk down the nugget that its roughness needs.
+            other = _search(replace(structure, without_twins=True), sample, transform, maker, rough)
+            return other if other.parameters.nugget >= mode.parameters.nugget / 2 else mode
+        return mode
 
 
 def _search(
@@ -163,7 +174,9 @@ def _pilot_start(
     if structure.solver_name == "compact":
         # In a small batch hardly any pair lies within the kernel's support.
         size = max(size, 256)
-    batches = random_batches(len(structure.x), size, structure.seed)
+    batches = [
+        structure.estimated_runs[rows] for rows in random_batches(len(structure.estimated_runs), size, structure.seed)
+    ]
     enough = max(2, _FEW_CELLS // sample.values.shape[1])
     pilot = sample_posterior(structure, sample, transform, batches[: min(enough, 8)])
     return structure.space.restart(best_mode(pilot, starts, _ROUGH).parameters)

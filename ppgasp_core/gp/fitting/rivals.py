@@ -49,7 +49,9 @@ class PerCellModel(Model):
 
     def parameters_of(self, runs: Array) -> Parameters:
         if (key := cell_key(runs)) not in self.known:
-            self.known[key] = own_parameters(self.structure, self.transform.forward(runs), self.parameters)
+            self.known[key] = own_parameters(
+                self.structure, self.transform.latent(runs[:, None])[:, 0], self.parameters
+            )
         return self.known[key]
 
     def cells(self, y: Array) -> Cells:
@@ -59,7 +61,7 @@ class PerCellModel(Model):
 class _SeparateCells(Cells):
     def __init__(self, model: PerCellModel, y: Array) -> None:
         super().__init__(model, y)
-        self.runs = y.take(self.varying, axis=1)
+        self.runs = model.transform.dry.snapped(y).take(self.varying, axis=1)
         self.own = [model.parameters_of(runs) for runs in self.runs.T]
 
     def _alone(self, cell: int) -> Cells:
@@ -171,8 +173,7 @@ def per_cell(model: Model, known: dict[int, Parameters]) -> PerCellModel:
         model.transform,
         model.solver,
         StudentIntervals(model.solver.freedom),
-        (),
-        known,
+        known=known,
     )
 
 

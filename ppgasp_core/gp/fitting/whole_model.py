@@ -22,7 +22,8 @@ from ..solvers.interface import Solver
 from ..structure import Structure
 from . import rivals
 from .beyond_the_mode import refine
-from .candidates import SCORED_CELLS, Choice, choose, transforms_for
+from .candidates import SCORED_CELLS, Choice, choose, floor_for, transforms_for
+from .cautions import design_notes, floor_notes, has_untouched_floor, measure_flattery
 from .cell_sample import CellSample
 from .explanation import candidate_rows, input_ranges, input_roles, reasons
 from .posterior_mode import LikelihoodMaker, estimation_cells, likelihood_name, run_batches
@@ -54,7 +55,9 @@ def train(
         raise InputError("runs: no cell is left to model. Check the mask and the no-data settings.")
     if sample.varying == 0:
         return _constant_model(with_knots(structure.with_settings(form="product"), None, None), sample)
-    transforms = [transform] if transform else transforms_for(structure, sample)
+    floor = transform.dry if transform else floor_for(structure, sample)
+    sample = sample.above(floor)
+    transforms = [transform] if transform else transforms_for(structure, sample, floor)
     structure = with_knots(with_trend_size(structure, sample, transforms[0]), sample, transforms[0])
     if structure.settings.emulator == "separable":
         check_separable(structure, sample)
@@ -64,8 +67,9 @@ def train(
     refined = refine(structure, sample, best.transform, best.mode)
     refining = time.perf_counter() - started
     solver = build_solver(structure, refined.parameters)
-    intervals, notes = _intervals(choice, sample, solver)
-    notes += refined.notes
+    flattery = measure_flattery(best, sample)
+    intervals, notes = _intervals(choice, sample, solver, flattery)
+    notes += refined.notes + design_notes(structure, flattery)
     if not best.mode.converged:
         notes.append(
             "The search for the ranges did not converge, so the emulator may be poorer than it could be. "
@@ -77,8 +81,11 @@ def train(
         )
     if solver.jitter > (0 if structure.solver_name == "dense" else 1e-8):
         notes.append(f"The correlation matrix was ill-conditioned; {solver.jitter:g} was added to its diagonal.")
-    model = with_members(Model(structure, refined.parameters, best.transform, solver, intervals), refined.draws)
+    model = with_members(
+        Model(structure, refined.parameters, best.transform, solver, intervals, flattery=flattery), refined.draws
+    )
     started = time.perf_counter()
+    notes += floor_notes(model, sample)
     model = _as_rival(model, sample)
     if structure.settings.solver == "auto" and structure.solver_name != "dense":
         notes.append(
@@ -106,19 +113,19 @@ def _as_rival(model: Model, sample: CellSample) -> Model:
     return rivals.per_cell(model, {}) if kind == "per_cell" else model
 
 
-def _intervals(choice: Choice, sample: CellSample, solver: Solver) -> tuple[Intervals, list[str]]:
+def _intervals(choice: Choice, sample: CellSample, solver: Solver, flattery: float) -> tuple[Intervals, list[str]]:
     structure, transform = choice.best.structure, choice.best.transform
     student = StudentIntervals(solver.freedom)
     if structure.settings.intervals == "student" or structure.settings.emulator != "parallel_partial":
         return student, []
     y = sample.head(SCORED_CELLS).values
-    parts = solver, y, transform.forward(y), sample.lowest == 0
+    parts = solver, y, transform.forward(y), sample.has_dry_cells(transform)
     if choice.of_roots or structure.has_two_scales:
         calibrated = calibrate_strictly(*parts, choice.best.allowance(choice.patterns))
     else:
         calibrated = calibrate(*parts)
     if calibrated is not None:
-        return calibrated, []
+        return replace(calibrated, table=flattery * calibrated.table), []
     return student, [
         f"Too few runs or cells to calibrate the intervals (that takes {FEWEST_RUNS} runs and "
         f"{FEWEST_RESIDUALS} varying values), so they are the textbook Student-t ones."
@@ -138,7 +145,7 @@ def _constant_model(structure: Structure, sample: CellSample) -> Trained:
 def _summary(
     model: Model, sample: CellSample, notes: list[str], choice: Choice | None = None, asked: str = "product"
 ) -> ModelSummary:
-    structure = model.structure
+    structure, dry = model.structure, model.transform.dry
     every_cell = structure.settings.cells == "all"
     weights, combinations = input_roles(model, sample.values)
     relevance = dict(zip(structure.names, weights.tolist(), strict=True))
@@ -153,6 +160,8 @@ def _summary(
         ranges=dict(zip(structure.names, input_ranges(structure, model.parameters).tolist(), strict=True)),
         relevance=relevance,
         inert_inputs=[name for name, value in relevance.items() if value < _INERT_BELOW],
+        log_inputs=[name for name, each in zip(structure.names, structure.dimensions, strict=True) if each.log_from],
+        flattery=model.flattery,
         emulator=structure.settings.emulator,
         solver=structure.solver_name,
         trend_terms=structure.trend(structure.x[:1]).shape[1],
@@ -175,6 +184,9 @@ def _summary(
         cells=sample.modelled,
         varying_cells=sample.varying,
         estimation_cells=sample.varying if every_cell else estimation_cells(structure, sample).values.shape[1],
-        typical_wet_value=sample.typical_wet,
+        typical_wet_value=sample.typical_wet * model.transform.floored,
+        floor=("own" if dry.level is None else dry.level) if model.transform.floored else "none",
+        film=dry.film,
+        untouched_floor=has_untouched_floor(model, sample),
         notes=notes,
     )

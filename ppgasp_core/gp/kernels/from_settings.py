@@ -1,6 +1,7 @@
 """Builds the correlation that the settings name, refusing combinations that are not positive definite."""
 
 from ...errors import InputError
+from ..dimensions import Dimensions
 from ..settings import InputSettings, ModelSettings
 from . import functions as kernels
 from .product import Axis, Correlation, FoldedAxis
@@ -24,11 +25,11 @@ def _kernel(name: str, roughness: float, smoothness: float) -> kernels.Kernel:
     return choices[name]
 
 
-def build_correlation(inputs: dict[str, InputSettings], settings: ModelSettings) -> Correlation:
+def build_correlation(inputs: dict[str, InputSettings], settings: ModelSettings, dimensions: Dimensions) -> Correlation:
     if settings.isotropic:
         _check_isotropic(inputs, settings)
     axes = []
-    for name, entry in inputs.items():
+    for (name, entry), dimension in zip(inputs.items(), dimensions, strict=True):
         kind = entry.kernel or settings.kernel
         kernel = _kernel(kind, entry.roughness or settings.roughness, entry.smoothness or settings.smoothness)
         if settings.solver == "compact" and kind not in _MOST_DIMENSIONS:
@@ -46,7 +47,7 @@ def build_correlation(inputs: dict[str, InputSettings], settings: ModelSettings)
         by_images = entry.period and (
             entry.folding == "images" or _MOST_DIMENSIONS.get(kind, 2) < 2 or settings.solver == "compact"
         )
-        axes.append((FoldedAxis if by_images else Axis)(kernel, entry.period))
+        axes.append((FoldedAxis if by_images else Axis)(kernel, dimension))
     return Correlation(tuple(axes), settings.isotropic)
 
 
@@ -58,7 +59,7 @@ def _check_isotropic(inputs: dict[str, InputSettings], settings: ModelSettings) 
             raise InputError(
                 f'inputs.{name}: an isotropic kernel of arcs is not positive definite. Set folding = "chord".'
             )
-    dimensions = sum(2 if entry.period else 1 for entry in inputs.values())
+    dimensions = sum(entry.dimension().size for entry in inputs.values())
     if dimensions > _MOST_DIMENSIONS.get(settings.kernel, dimensions):
         raise InputError(
             f"model.kernel: an isotropic {settings.kernel} kernel is not positive definite in {dimensions} dimensions. "

@@ -34,15 +34,3 @@ class DenseCorrelation(Protocol):
 
     def coordinates(self, x: Array, parameters: Parameters) -> Array:
         """Points whose Euclidean distances are in ranges."""
-
-
-def unrolled(x: Array, periods: tuple[float | None, ...], lengths: Array) -> Array:
-    """The inputs in units of their lengths. A periodic one is a point on a circle, so distances are chords."""
-    columns = []
-    for column, period, length in zip(x.T, periods, lengths, strict=True):
-        if period:
-            angle = 2 * np.pi * np.mod(column, period) / period
-            columns += [wave(angle) * period / (2 * np.pi * length) for wave in (np.cos, np.sin)]
-        else:
-            columns.append(column / length)
-    return np.column_stack(columns)

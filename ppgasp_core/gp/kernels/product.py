@@ -8,8 +8,9 @@ import numpy as np
 
 from ...errors import InputError
 from ..arrays import CACHED_VALUES, Array, blocks
+from ..dimensions import Dimension, Dimensions, spans_of, unrolled
 from .functions import Kernel
-from .interface import Parameters, Pull, unrolled
+from .interface import Parameters, Pull
 
 _MOST_IMAGES = 300
 
@@ -19,11 +20,17 @@ class Axis:
     """One input's factor of the correlation."""
 
     kernel: Kernel
-    period: float | None = None
+    dimension: Dimension
+
+    @property
+    def period(self) -> float | None:
+        return self.dimension.period
 
     def distance(self, a: Array, b: Array) -> Array:
+        if self.dimension.categories:
+            return (a != b).astype(float)
         if self.period is None:
-            return np.abs(a - b)
+            return np.abs(self.dimension.straight(a) - self.dimension.straight(b))
         # The chord: unlike the arc, it keeps smooth kernels positive definite.
         a, b = (np.pi * np.mod(angle, self.period) / self.period for angle in (a, b))
         return self.period / np.pi * np.abs(np.sin(a) * np.cos(b) - np.cos(a) * np.sin(b))
@@ -69,6 +76,10 @@ class Correlation:
     isotropic: bool = False
     """One range and one kernel, of the Euclidean distance."""
 
+    @property
+    def dimensions(self) -> Dimensions:
+        return tuple(axis.dimension for axis in self.axes)
+
     def distances(self, a: Array, b: Array) -> list[Array]:
         """A distance for each range. Inputs lie along the last axis; the other axes broadcast."""
         each = [axis.distance(a[..., index], b[..., index]) for index, axis in enumerate(self.axes)]
@@ -109,11 +120,9 @@ class Correlation:
         return values, pull
 
     def coordinates(self, x: Array, parameters: Parameters) -> Array:
-        periods = tuple(axis.period for axis in self.axes)
-        return unrolled(x, periods, np.resize(parameters.ranges, len(periods)))
+        return unrolled(x, self.dimensions, np.resize(parameters.ranges, len(self.axes)))
 
     def spans(self, x: Array) -> Array:
         """The design's extent for each range."""
-        columns = zip(self.axes, x.T, strict=True)
-        each = np.array([min(np.ptp(column), axis.period or np.inf) for axis, column in columns])
+        each = spans_of(x, self.dimensions)
         return np.array([np.linalg.norm(each)]) if self.isotropic else each

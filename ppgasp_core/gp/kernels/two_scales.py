@@ -13,8 +13,9 @@ from scipy.spatial.distance import cdist, pdist, squareform
 from scipy.special import expit, logit
 
 from ..arrays import CACHED_VALUES, Array, blocks
+from ..dimensions import Dimensions, unrolled
 from .functions import Kernel, Matern32, Matern52
-from .interface import Parameters, Pull, unrolled
+from .interface import Parameters, Pull
 
 _KERNELS: tuple[Kernel, Kernel] = Matern52(), Matern32()
 _START_RANGE, _START_SHORT_RANGE, _START_SHORT_SHARE, _START_NUGGET = 2.0, 2 / 3, 0.05, 1e-3
@@ -25,8 +26,9 @@ class TwoScales:
     """`Parameters.ranges` are the long ranges. `shape` is log(span/short range) of each, logit s, and then A."""
 
     lows: Array
+    """Taken off the inputs: zero for those on a log scale."""
     spans: Array
-    periods: tuple[float | None, ...]
+    dimensions: Dimensions
     runs: int
     extend: Callable[[Array], Array] = np.asarray
     """Appends any inputs that are computed from the user's."""
@@ -34,7 +36,7 @@ class TwoScales:
     @cached_property
     def _owners(self) -> Array:
         """The input behind each coordinate: a periodic one is a point on a circle, and has two."""
-        return np.repeat(np.arange(len(self.periods)), [2 if period else 1 for period in self.periods])
+        return np.repeat(np.arange(len(self.dimensions)), [dimension.size for dimension in self.dimensions])
 
     @cached_property
     def _shear_places(self) -> Array:
@@ -55,7 +57,7 @@ class TwoScales:
         return float(expit(parameters.shape[len(self.spans)]))
 
     def _unit(self, x: Array) -> Array:
-        return unrolled(self.extend(x) - self.lows, self.periods, self.spans)
+        return unrolled(self.extend(x) - self.lows, self.dimensions, self.spans)
 
     def _scales(self, parameters: Parameters) -> list[tuple[float, Array, Array]]:
         """For each scale: its share, the diagonal's entries and T."""

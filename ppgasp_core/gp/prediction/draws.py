@@ -30,7 +30,7 @@ class Drawer:
         for index in np.unique(owners):
             own = np.flatnonzero(owners == index)
             latent = self._latent(cells.under(members[index]), len(own), [self.seed, 8, int(index)], first_cell)
-            values[np.ix_(own, np.arange(len(self.x_new)), cells.varying)] = cells.model.transform.inverse(latent)
+            values[np.ix_(own, np.arange(len(self.x_new)), cells.varying)] = cells.output(latent)
         return values
 
     def _latent(self, cells: Cells, count: int, seed: list[int], first_cell: int) -> Array:

@@ -24,6 +24,7 @@ _WET_SHARE = 0.05
 _WET_WEIGHT = 5.0
 _TAIL_FREEDOM = 5
 _TAIL_POINTS = 5
+_USUAL_TAIL = 0.05
 _SCORES = np.linspace(-4, 4, 161)
 HEIGHT_EDGES = np.array([-1, -0.3, 0, 0.3, 1, 2, 4, 8])
 WIDTH_EDGES = np.array([0.01, 0.03, 0.1, 0.3])
@@ -215,28 +216,39 @@ def _from_errors(
     if usable.sum() < FEWEST_RESIDUALS:
         return None
     errors = residuals[usable] / scale[usable]
+    independent = len(y) * error_patterns(np.where(usable, residuals, 0) / np.where(usable, scale, 1))
     if not has_dry_cells:
         # With no floor nearby, errors have no side to prefer, and mirroring them halves the noise of the tails.
-        return CalibratedIntervals(_quantiles(np.append(errors, -errors), np.ones(2 * len(errors)))[None], 0.0)
+        return CalibratedIntervals(
+            _quantiles(np.append(errors, -errors), np.ones(2 * len(errors)), independent)[None], 0.0
+        )
 
     # Missing a flow is worse than missing its absence, so wet truths weigh more in the upper bound.
     weights = np.where(y[usable] > _WET_SHARE * y[y > 0].mean(), _WET_WEIGHT, 1.0)
     typical = float(np.sqrt(np.mean(latent[y > 0] ** 2)))
     classes = _classes((latent - residuals)[usable], scale[usable], typical)
     widths = len(WIDTH_EDGES) + 1
-    pooled = _quantiles(errors, weights)
+    pooled = _quantiles(errors, weights, independent)
     rows = []
     for index in range((len(HEIGHT_EDGES) + 1) * widths):
         members = classes == index
         if members.sum() < FEWEST_RESIDUALS:
             members = classes // widths == index // widths
         enough = members.sum() >= FEWEST_RESIDUALS
-        rows.append(_quantiles(errors[members], weights[members]) if enough else pooled)
+        rows.append(_quantiles(errors[members], weights[members], independent) if enough else pooled)
     return CalibratedIntervals(np.array(rows), typical)
 
 
-def _quantiles(errors: Array, upper_weights: Array) -> Array:
-    """Quantiles at each normal score, continued by a heavy tail where the errors run out."""
+def error_patterns(misses: Array) -> float:
+    """How many independent cells some errors are worth: the participation ratio of their singular values."""
+    some = misses[:: -(-len(misses) // 500)]
+    some = some / np.maximum(np.linalg.norm(some, axis=1, keepdims=True), 1e-300)
+    gram = some @ some.T
+    return float(np.fmax(1.0, np.trace(gram) ** 2 / np.sum(gram * gram)))
+
+
+def _quantiles(errors: Array, upper_weights: Array, independent: float) -> Array:
+    """Quantiles at each normal score, and at least a heavy tail from where the independent errors run out."""
     order = np.argsort(errors)
     errors, upper_weights = errors[order], upper_weights[order]
     edge = _TAIL_POINTS / len(errors)
@@ -249,6 +261,11 @@ def _quantiles(errors: Array, upper_weights: Array) -> Array:
     quantiles[len(_SCORES) // 2] = 0
     beyond = wanted != seen
     quantiles[beyond] *= _tail(wanted[beyond]) / _tail(seen[beyond])
+    # Cells that err together are one error, however many they are.
+    trusted = np.clip(wanted, *ndtr(np.array([1, -1]) * ndtri(min(_TAIL_POINTS / independent, _USUAL_TAIL))))
+    beyond = wanted != trusted
+    heavy = np.interp(ndtri(trusted[beyond]), _SCORES, quantiles) * _tail(wanted[beyond]) / _tail(trusted[beyond])
+    quantiles[beyond] = np.where(np.abs(heavy) > np.abs(quantiles[beyond]), heavy, quantiles[beyond])
     return quantiles
 
 

@@ -33,12 +33,14 @@ class Model:
     intervals: Intervals
     members: tuple["Model", ...] = ()
     """The same model at posterior draws of its parameters. Predictions average over them."""
+    flattery: float = 1.0
+    """By how much the errors grow when the parameters too are estimated without the left-out runs."""
 
     shares_weights = True
 
     @cached_property
     def design_range(self) -> DesignRange:
-        return DesignRange.of(self.structure.x, self.structure.periods)
+        return DesignRange.of(self.structure.x, self.structure.dimensions)
 
     def weights(self, x_new: Array, noise: bool = True) -> tuple[Matrix, Matrix]:
         """What turns `Cells.basis` into latent means and `Cells.energy` into squared scales."""
@@ -72,11 +74,21 @@ class Cells:
     """The runs of a block of cells, ready for prediction. Only the cells that vary cost anything."""
 
     def __init__(self, model: Model, y: Array) -> None:
-        self.model = model
+        self.model, y = model, model.transform.dry.snapped(y)
         self.varying = np.flatnonzero(varies(y))
         self.fixed = y.min(axis=0).astype(float)
         """The value of each constant cell; NaN where a cell is not modelled."""
-        self.latent = model.transform.forward(y.take(self.varying, axis=1))
+        self.ground = model.transform.dry.grounds(y)
+        """Each cell's floor."""
+        self.latent = model.transform.latent(y.take(self.varying, axis=1))
+
+    def thresholds(self, values: Array) -> Array:
+        """Thresholds × varying cells: the latent values to exceed."""
+        return self.model.transform.threshold(np.asarray(values)[:, None] - self.ground[self.varying])
+
+    def output(self, latent: Array) -> Array:
+        """From latent values whose last axis is the varying cells."""
+        return self.model.transform.inverse(latent) + self.ground[self.varying]
 
     @cached_property
     def basis(self) -> Array:
@@ -166,7 +178,9 @@ class Cells:
             for rows in blocks(len(mean), CACHED_VALUES // len(varies)):
                 found = self._summaries(mean[rows, own], scale[rows, own], results, bounds, deviations)
                 for name, out in results.items():
-                    _place(out[rows, columns], found[name], varies, constants[name][columns])
+                    lifted = self.model.transform.dry.level != 0 and not name.endswith(("variance", "latent_mean"))
+                    values = found[name] + self.ground[self.varying[own]] if lifted else found[name]
+                    _place(out[rows, columns], values, varies, constants[name][columns])
 
     def _summaries(
         self, centre: Array, width: Array, wanted: Collection[str], bounds: dict[str, Array], deviations: Array
@@ -189,7 +203,7 @@ class Cells:
     def constant(self, variable: str) -> Array:
         if variable.endswith("variance"):
             return 0 * np.abs(self.fixed)
-        return self.model.transform.forward(self.fixed) if variable == "latent_mean" else self.fixed
+        return self.model.transform.forward(self.fixed - self.ground) if variable == "latent_mean" else self.fixed
 
 
 def _place(out: Array, values: Array, varies: Array, constants: Array) -> None:

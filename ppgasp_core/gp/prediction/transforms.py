@@ -7,17 +7,21 @@ from scipy.special import log_ndtr, ndtr
 
 from ...errors import InputError
 from ..arrays import Array
+from .floor import Floor
 
 _LARGEST_EXPONENT = 700.0
 
 
 @dataclass(frozen=True)
 class Transform:
+    """Maps depths above the floor to latent values. For most outputs the depth is the output itself."""
+
     name: str
     floored: bool
-    """The output is never negative, so neither is a prediction."""
+    """The depth is never negative, so neither is a prediction."""
     scale: float = 1.0
     """log1p is log(1 + y/scale)."""
+    dry: Floor = Floor()  # noqa: RUF009 (it is frozen)
 
     @classmethod
     def for_output(cls, name: str, lowest: float, scale: float = 1.0) -> "Transform":
@@ -46,8 +50,12 @@ class Transform:
             return np.log1p(y / self.scale)
         return {"none": np.asarray, "sqrt": np.sqrt, "log": np.log}[self.name](y)  # type: ignore[operator]
 
+    def latent(self, y: Array) -> Array:
+        """Of all the runs of some cells."""
+        return self.forward(self.dry.depths(y))
+
     def threshold(self, y: Array) -> Array:
-        """The latent values to exceed for the output to exceed y: minus infinity where it always does."""
+        """The latent values to exceed for the depth to exceed y: minus infinity where it always does."""
         y = np.asarray(y, dtype=float)
         with np.errstate(invalid="ignore", divide="ignore"):
             latent = self.forward(y)

@@ -30,7 +30,7 @@ class Solver(Protocol):
         """Sⱼ = yⱼᵀQyⱼ for each cell."""
 
     def residuals(self, y: Array) -> Array:
-        """Each run less its prediction from the others."""
+        """Each run less its prediction from the others, or from those that do not give it away."""
 
     def nearness(self, x_new: Array | None, share: float) -> Matrix:
         """Correlations with the runs at a share of the ranges. None: the runs with each other, not themselves."""

@@ -20,7 +20,8 @@ class Neighbours:
         self.tree = self.tree_of(x)
 
     def scaled(self, x: Array) -> Array:
-        points = x / self.lengths
+        each = zip(self.correlation.dimensions, x.T, strict=True)
+        points = np.column_stack([dimension.straight(column) for dimension, column in each]) / self.lengths
         wraps = self.box > 0
         # Twice: a tiny negative number wraps to the box's size itself, which the tree refuses.
         points[:, wraps] = points[:, wraps] % self.box[wraps] % self.box[wraps]

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..kernels.interface import Parameters
 from ..kernels.two_scales import TwoScales
+from ..leaks import Groups
 from ..trends.basic import Trend
 from .dense import DenseSolver
 
@@ -33,7 +34,7 @@ class RunSize:
     def _pulls(self) -> tuple[Array, Array]:
         """Q·sizes and the trend's coefficients, from which a mean takes no solve."""
         column = self.sizes[:, None]
-        return self.solver.residuals(column)[:, 0] * self.solver.precision, self.solver.coefficients(column)[:, 0]
+        return self.solver.pulls(column)[:, 0], self.solver.coefficients(column)[:, 0]
 
     def appended(self, x: Array) -> Array:
         """x and then the emulated size, unless x has its size already."""
@@ -45,7 +46,7 @@ class RunSize:
 
     def left_out(self) -> Array:
         """The runs' inputs, each with the size that the other runs give it."""
-        return np.column_stack([self.solver.x, self.sizes - self._pulls[0] / self.solver.precision])
+        return np.column_stack([self.solver.x, self.sizes - self.solver.residuals(self.sizes[:, None])[:, 0]])
 
     @cached_property
     def variance(self) -> float:
@@ -66,22 +67,20 @@ class SizedSolver(DenseSolver):
         correlation: TwoScales,
         trend: Trend,
         parameters: Parameters,
-        stored: tuple[Array, float] | None = None,
+        stored: tuple[Array, float] | None,
+        groups: Groups,
     ) -> None:
         # By the delta method, the size's error adds this multiple of its own variance factor.
         self.size_share = correlation.last_steepness(parameters) * size.variance
         # Detail finer than that error cannot be found again, so it is smoothed like noise.
         blur = _BLUR * self.size_share * float(np.median(1 / size.solver.precision))
         blurred = replace(parameters, nugget=parameters.nugget + blur)
-        super().__init__(size.appended(size.solver.x), correlation, trend, blurred, stored)
+        super().__init__(size.appended(size.solver.x), correlation, trend, blurred, stored, groups)
         self.size, self.x_left_out = size, size.left_out()
         weights, factor = super().weights(self.x_left_out)
-        own = weights.diagonal() / self.precision
-        root = super().whitened_residuals(np.eye(len(own)))
-        # Dropping run i turns any weights w into w − wᵢQᵢ/Qᵢᵢ, and adds wᵢ²/Qᵢᵢ to the variance factor.
-        self.left_out_weights = weights - own[:, None] * (root.T @ root)
+        self.left_out_weights, added = self._left_out(weights)
         from_size = self.size_share * np.maximum(1 / size.solver.precision - size.solver.parameters.nugget, 0)
-        self.precision = 1 / np.maximum(factor + parameters.nugget + own**2 * self.precision + from_size, 1e-300)
+        self.precision = 1 / np.maximum(factor + parameters.nugget + added + from_size, 1e-300)
 
     def weights(self, x_new: Array) -> tuple[Array, Array]:
         weights, factor = super().weights(self.size.appended(x_new))
@@ -89,9 +88,6 @@ class SizedSolver(DenseSolver):
 
     def covariance(self, x_new: Array) -> Array:
         return super().covariance(self.size.appended(x_new)) + self.size_share * self.size.solver.covariance(x_new)
-
-    def residuals(self, y: Array) -> Array:
-        return y - self.left_out_weights @ y
 
     def whitened_residuals(self, y: Array) -> Array:
         """From the leave-one-out errors, as those given the true sizes would be too small."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..arrays import Array
+from ..dimensions import Dimensions
 
 Trend = Callable[[Array], Array]
 
@@ -18,16 +19,18 @@ def zero_trend(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class LinearTrend:
-    """A constant and the chosen inputs. A periodic input enters by its sine and cosine."""
+    """A constant and the chosen inputs. A periodic input enters by its sine and cosine, a category by a step."""
 
     columns: tuple[int, ...]
     centres: Array
-    periods: tuple[float | None, ...]
+    dimensions: Dimensions
 
     def __call__(self, x: Array) -> Array:
         terms = [np.ones(len(x))]
         for column in self.columns:
-            if period := self.periods[column]:
+            if count := self.dimensions[column].categories:
+                terms += [1.0 * (x[:, column] == category) for category in range(1, count)]
+            elif period := self.dimensions[column].period:
                 angle = 2 * np.pi * x[:, column] / period
                 terms += [np.sin(angle), np.cos(angle)]
             else:

@@ -52,7 +52,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     assert settings is not None
     place = session.place(draft, StoreWindow(store, window_of(settings, store.geometry)) if settings.window else store)
     found = predict(place, session.fitted(), design.x, design.ids, settings)
-    return Outcome(f"{len(design.ids)} fields", found.warnings, signatures=found.signatures)
+    return Outcome(f"{len(design.ids)} fields", found.warnings + found.floored, signatures=found.signatures)
 
 
 PREDICT = Stage(
