@@ -51,6 +51,8 @@ class Table:
         found = [index for index, own in enumerate(self.names) if own == name]
         found = found or [index for index, own in enumerate(self.names) if plain_name(own) == plain_name(name)]
         if len(found) > 1:
+            if len(spellings := {self.names[index] for index in found}) > 1:
+                raise InputError(f"{self.path}: {name!r} could be {' or '.join(sorted(spellings))}. Spell it exactly.")
             raise InputError(f"{self.path}: {len(found)} columns are called {name!r}. Give each its own name.")
         return found[0] if found else None
 
@@ -67,7 +69,17 @@ class Table:
 
     def numbers(self, names: list[str], allow_missing: bool = False) -> Any:
         """Rows × names. Missing values are NaN where they are allowed."""
+        self.check_apart(names, names)
         return self.numbers_at([self.index(name) for name in names], allow_missing)
+
+    def check_apart(self, names: list[str], among: list[str]) -> None:
+        """Letter case is forgiven, but not where it is all that tells two names apart, as with tm and tM."""
+        for name in (name for name in names if name not in self.names):
+            if twins := [other for other in among if other != name and plain_name(other) == plain_name(name)]:
+                raise InputError(
+                    f"{self.path}: there is no column {name!r}, which is another input than {twins[0]!r}. "
+                    "Give each its own column, spelled exactly."
+                )
 
     def numbers_at(self, columns: list[int], allow_missing: bool) -> Any:
         values, faults = np.full((len(self.rows), len(columns)), np.nan), []

@@ -29,6 +29,8 @@ class Design:
     names: list[str]
     x: Array
     """NaN where a value is missing."""
+    all_ids: list[str]
+    """Also of the rows that a limit cuts off."""
 
     def gaps(self) -> dict[str, str]:
         """The runs with a missing input, each with where that is."""
@@ -61,7 +63,7 @@ def design_of(table: Table, options: TableOptions, names: list[str], limit: int 
     ids = table.texts(options.id or "run") if has_ids else [str(row) for row in range(len(table.rows))]
     _check_ids(table, ids)
     used = Table(path, table.names, table.rows[:limit], table.lines[:limit], table.decimal)
-    return Design(table, ids[:limit], has_ids, names, used.numbers(names, allow_missing=True))
+    return Design(table, ids[:limit], has_ids, names, used.numbers(names, allow_missing=True), ids)
 
 
 def _check_ids(table: Table, ids: list[str]) -> None:
@@ -87,22 +89,22 @@ def run_paths(source: SourceSettings, design: Design) -> list[str]:
     """The file of each run. The pattern can only look up columns: it evaluates nothing."""
     if source.files is None:
         return [str(source.stack)] * len(design.ids)
-    table = design.table
-    counted = {name: [str(row + first) for row in range(len(table.rows))] for name, first in _COUNTS.items()}
-    columns = {
-        name: counted[name] if name in counted and table.find(name) is None else table.texts(name)
-        for name in pattern_fields(source.files)
-    }
-    paths = [
-        _path(source.files, {name: column[row] for name, column in columns.items()}, table)
-        for row in range(len(design.ids))
-    ]
+    paths = row_paths(source.files, design.table, range(len(design.ids)))
     if shared := [path for path, count in Counter(paths).items() if count > 1]:
         raise InputError(
             f"files: several runs would read the same file, {shared[0]}. "
             "Put the run id in the pattern, as {run}, or use stack for a file with all the runs."
         )
     return paths
+
+
+def row_paths(pattern: str, table: Table, rows: range) -> list[str]:
+    counted = {name: [str(row + first) for row in range(len(table.rows))] for name, first in _COUNTS.items()}
+    columns = {
+        name: counted[name] if name in counted and table.find(name) is None else table.texts(name)
+        for name in pattern_fields(pattern)
+    }
+    return [_path(pattern, {name: column[row] for name, column in columns.items()}, table) for row in rows]
 
 
 def unlisted_neighbours(source: SourceSettings, design: Design) -> list[str]:

@@ -1,7 +1,7 @@
 """Works out which runs there are and whether they are sound. All faults are reported together."""
 
 import re
-from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,10 +10,10 @@ from .. import files
 from ..errors import InputError, listing
 from ..formats.align import Mismatch
 from ..formats.field import Field
-from ..formats.markers import Extremes
-from .design import Design, run_paths, unlisted_neighbours
+from .design import Design, id_key, run_paths, unlisted_neighbours
+from .facts import RunFacts, merged_extremes
 from .fingerprints import FileDigests, digest
-from .run_writer import RunFacts
+from .screening import Outlier, doubt_warnings, outliers, with_gaps
 from .settings import SourceSettings
 from .sources import Run, Source
 
@@ -22,7 +22,7 @@ _FAULTS_IN_FULL = 40
 
 def reading_settings(settings: SourceSettings, digests: FileDigests) -> dict[str, object]:
     """All that decides a run's stored values, apart from its file."""
-    places = {"design", "files", "stack", "mask", "limit", "missing"}
+    places = {"design", "files", "stack", "mask", "limit", "missing", "outliers"}
     stated = settings.model_dump(mode="json", exclude=places, exclude_defaults=True)
     return stated | {"mask": digests.of([settings.mask])[0]}
 
@@ -37,6 +37,12 @@ class Ensemble:
     bad: dict[str, str] = field(default_factory=dict)
     """Runs that missing = "skip" may leave out, with the reason."""
     fatal: list[str] = field(default_factory=list)
+    far: dict[str, Outlier] = field(default_factory=dict)
+    """Runs that lie far from the others. Those that surely diverged are also bad."""
+    repeats: dict[str, str] = field(default_factory=dict)
+    """Runs that are left out as exact repeats, with the run that they repeat."""
+    without_row: list[str] = field(default_factory=list)
+    """Ids in the stack that the design does not have."""
 
     @classmethod
     def find(cls, table: str, settings: SourceSettings, design: Design, digests: FileDigests | None) -> "Ensemble":
@@ -45,7 +51,9 @@ class Ensemble:
         paths = run_paths(settings, design)
         positions: dict[str, int] = {}
         if settings.stack:
-            positions, found.fatal = found.source.positions(design)
+            positions, stacked, found.fatal = found.source.positions(design)
+            listed = set(map(id_key, design.all_ids))
+            found.without_row = [run for run in stacked if run not in listed]
         found.fatal += [
             f"{path} has no row in {design.table.path}, so files and rows may be out of step. Add a column of run ids."
             for path in unlisted_neighbours(settings, design)
@@ -66,7 +74,7 @@ class Ensemble:
 
     @property
     def good(self) -> list[Run]:
-        return [run for run in self.runs if run.id not in self.bad]
+        return [run for run in self.runs if run.id not in self.bad and run.id not in self.repeats]
 
     @property
     def x(self) -> np.ndarray:
@@ -84,39 +92,62 @@ class Ensemble:
                 self.bad[run.id] = str(error)
         raise self.error()
 
-    def judge(self, facts: dict[str, RunFacts], cells: int) -> None:
-        """Sort what reading found into bad runs and fatal faults."""
+    def judge(self, facts: dict[str, RunFacts], cells: int, trusted: Iterable[RunFacts] = ()) -> None:
+        """Sort what reading found into bad runs and fatal faults. Held-out runs are compared with `trusted` ones."""
         for run in self.good:
             found = facts[run.id]
             if found.fault and not found.skippable:
                 self.fatal.append(f"run {run.id}: {found.fault}")
             elif found.fault:
                 self.bad[run.id] = found.fault
-            elif found.extremes.low == -np.inf or found.extremes.high == np.inf:
+            elif np.isinf(found.peak):
                 self.bad[run.id] = f"{run.path}: it holds infinite values, so the run failed. Run it again."
-            elif found.extremes.span()[0] == np.inf and cells > 0:
+            elif found.blank and cells > 0:
                 self.bad[run.id] = (
                     f'{run.path}: every modelled cell is no-data. Run it again, or set nodata = "zero" if it is dry.'
                 )
         sound = {run.id: facts[run.id] for run in self.good if not facts[run.id].fault}
-        self.fatal += self._marker_faults(sound) + self._gap_faults(sound)
+        self._find_diverged(sound, trusted)
+        self.fatal += self._marker_faults(sound)
+        self.fatal += self._gap_faults({run: found for run, found in sound.items() if run not in self.bad})
+
+    def _find_diverged(self, facts: dict[str, RunFacts], trusted: Iterable[RunFacts]) -> None:
+        settings = self.source.settings
+        if settings.outliers == "keep":
+            return
+        if settings.nodata_value == "none":
+            facts = {run: found for run, found in facts.items() if found.peak not in found.extremes.suspects}
+        self.far |= outliers(facts, trusted)
+        for run in self.good:
+            if run.id in self.far and self.far[run.id].diverged:
+                self.bad[run.id] = (
+                    f"{run.path}: {self.far[run.id]}, so it diverged. Run it again, or if that is real, {self._keep}."
+                )
+
+    @property
+    def _keep(self) -> str:
+        return f'set {self.table}.outliers = "keep"'
+
+    def doubts(self) -> list[str]:
+        doubtful = ((run.id, self.far[run.id]) for run in self.good if run.id in self.far)
+        return doubt_warnings(doubtful, f"[{self.table}]", self._keep)
 
     def _marker_faults(self, facts: dict[str, RunFacts]) -> list[str]:
-        if self.source.settings.nodata_value == "none":
+        settings = self.source.settings
+        if settings.nodata_value == "none":
             return []
+        if settings.missing == "skip":
+            facts = {run: found for run, found in facts.items() if run not in self.bad}
         return [
             f"runs {listing(run for run, found in facts.items() if value in found.extremes.suspects)} hold {value:g}, "
             f"far from all other values, which looks like an undeclared no-data value. Set {self.table}.nodata_value = "
             f'{value:.8g}, or to "none" if the value is real.'
-            for value in merged_extremes(facts).markers()
+            for value in merged_extremes(facts.values()).markers()
         ]
 
     def _gap_faults(self, facts: dict[str, RunFacts]) -> list[str]:
-        patterns = Counter((found.gaps, found.gap_hash) for found in facts.values())
-        if len(patterns) < 2 or self.source.settings.nodata != "error":
+        if self.source.settings.nodata != "error" or not (runs := with_gaps(facts)):
             return []
-        fewest = min(patterns)
-        runs = [run for run, found in facts.items() if (found.gaps, found.gap_hash) != fewest]
         return [
             f"{len(runs)} of {len(facts)} runs ({listing(runs)}) have no-data (NaN) in cells where other runs have "
             f'values. If that means dry, set {self.table}.nodata = "zero"; to leave such cells out, set it to "mask".'
@@ -136,10 +167,3 @@ class Ensemble:
         if shown_bad and self.good:
             lines.append(f'To go on without the {len(order)} bad runs, set {self.table}.missing = "skip".')
         return InputError(f"[{self.table}] cannot be read:\n" + "\n".join(f"  {line}" for line in lines))
-
-
-def merged_extremes(facts: dict[str, RunFacts]) -> Extremes:
-    extremes = Extremes()
-    for found in facts.values():
-        extremes.merge(found.extremes)
-    return extremes

@@ -1,7 +1,7 @@
 """The workers' side of ingest: reads a block of runs and writes its chunks."""
 
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,53 +9,12 @@ import numpy as np
 from ..errors import InputError
 from ..formats.align import Mismatch
 from ..formats.field import Field
-from ..formats.markers import Extremes
 from ..formats.readers import open_field
 from ..geometry import Geometry, Tiling, Window
 from ..store.fields import FieldStore
 from ..store.strict import DamagedStore
+from .facts import RunFacts
 from .sources import Run, Source, open_mask
-
-_HASH_MODULUS = 2**61 - 1
-
-
-@dataclass
-class RunFacts:
-    """What is learned of a run's modelled cells while it is read. Adds up over tiles."""
-
-    total: float = 0.0
-    gaps: int = 0
-    gap_hash: int = 0
-    """With `gaps`, tells whether two runs have no-data in the same cells."""
-    extremes: Extremes = field(default_factory=Extremes)
-    notes: list[str] = field(default_factory=list)
-    fault: str | None = None
-    skippable: bool = True
-
-    def add(self, values: Any, first_cell: int, mask: Any) -> None:
-        missing = np.isnan(values) if mask is None else np.isnan(values) & mask
-        if missing.any():
-            cells = (np.flatnonzero(missing) + first_cell).astype(np.uint64)
-            self.gaps += len(cells)
-            scrambled = (cells * cells * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)
-            self.gap_hash = (self.gap_hash + int(scrambled.sum())) % _HASH_MODULUS
-        values = values if mask is None else values[mask]
-        if values.size:
-            self.extremes.add(values)
-            with np.errstate(invalid="ignore", over="ignore"):
-                self.total += float(np.nansum(values, dtype=float) if missing.any() else values.sum(dtype=float))
-
-    def merge(self, other: "RunFacts") -> None:
-        self.total += other.total
-        self.gaps += other.gaps
-        self.gap_hash = (self.gap_hash + other.gap_hash) % _HASH_MODULUS
-        self.extremes.merge(other.extremes)
-        self.notes = sorted({*self.notes, *other.notes})
-        self.fault, self.skippable = self.fault or other.fault, self.skippable and other.skippable
-
-    @classmethod
-    def from_json(cls, content: dict[str, Any]) -> "RunFacts":
-        return cls(**content | {"extremes": Extremes(**content["extremes"])})
 
 
 @dataclass(frozen=True)
@@ -67,6 +26,8 @@ class Job:
     quantity: str | None
     store: FieldStore
     previous: FieldStore | None
+    compared: frozenset[str]
+    """The runs that share their inputs with another, and so need a checksum."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +113,8 @@ def _write_block(block: Block, bands: list[range], job: Job, stack: Field | None
                 places, old_rows = map(list, zip(*old, strict=True))
                 values[places] = job.previous.array("output").oindex[(old_rows, *window)].reshape(len(old), -1)
             for at, run in enumerate(block.runs):
-                if block.previous_rows[at] is not None or facts.setdefault(run.id, RunFacts()).fault:
+                fresh = RunFacts(checksum=0 if run.id in job.compared else None)
+                if block.previous_rows[at] is not None or facts.setdefault(run.id, fresh).fault:
                     continue
                 # With one band a file is closed at once: a block can hold thousands of small runs.
                 with ExitStack() as briefly:

@@ -42,7 +42,9 @@ class SourceSettings(TableOptions):
     mask: str | None = None
     """A map whose non-zero cells are modelled. The others come out as NaN."""
     missing: Literal["error", "skip"] = "error"
-    """What to do with a run whose file is missing or damaged, or whose row has a gap."""
+    """What to do with a run whose file is missing or damaged, whose row has a gap, or that diverged."""
+    outliers: Literal["check", "keep"] = "check"
+    """`keep` says that values far beyond those of all other runs are real, and not a run that diverged."""
     nodata: Literal["error", "zero", "mask"] = "error"
     """A cell that is no-data in only some runs is an error, or is left out. `zero` reads all no-data as 0."""
     nodata_value: Literal["none"] | Number | None = None

@@ -134,8 +134,8 @@ class Source:
                     f"{path}: {geometry.crs[:60]} is in degrees, but the northings reach {north:.7g}. Correct crs."
                 )
 
-    def positions(self, design: Design) -> tuple[dict[str, int], list[str]]:
-        """Where each run is in the stack, and faults that no run can be blamed for."""
+    def positions(self, design: Design) -> tuple[dict[str, int], list[str], list[str]]:
+        """Where each run is in the stack, the stack's ids if runs go by them, and faults of no single run."""
         path = str(self.settings.stack)
         with open_field(path, self.request) as stack:
             if not stack.geometry.dims:
@@ -150,9 +150,9 @@ class Source:
         own = (name for name in labels if name.lower() == self.request.id_column.lower())
         label = next(own, next((name for name in labels if is_id_name(name)), dim))
         if design.has_ids and label in labels:
-            return _by_id(path, labels[label], design), []
+            return _by_id(path, labels[label], design), labels[label], []
         if (order := _by_shared_labels(labels, dim, design)) is not None:
-            return dict(zip(design.ids, order, strict=False)), []
+            return dict(zip(design.ids, order, strict=False)), [], []
         count, faults = geometry.sizes[dim], []
         if count != rows:
             other = [at for at, size in enumerate(geometry.shape) if size == rows]
@@ -165,7 +165,7 @@ class Source:
                     else "Make them agree."
                 )
             )
-        return dict(zip(design.ids, range(count), strict=False)), faults
+        return dict(zip(design.ids, range(count), strict=False)), [], faults
 
 
 def _by_id(path: str, keys: list[str], design: Design) -> dict[str, int]:

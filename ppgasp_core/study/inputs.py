@@ -3,11 +3,10 @@
 from ..emulator.saving import stored_inputs
 from ..errors import InputError, nearest
 from ..formats.field import is_id_name
-from ..formats.numbers import parse_number
 from ..formats.readers import blamed_on
 from ..formats.table import Table, plain_name
 from ..gp.settings import InputSettings
-from ..runs.design import pattern_fields
+from ..runs.unused import other_columns
 from ..store.fields import FieldStore
 from .schema import Study
 
@@ -38,20 +37,15 @@ def saved_inputs(study: Study, store: FieldStore) -> dict[str, InputSettings]:
 def table_inputs(study: Study, table: Table) -> dict[str, InputSettings]:
     """Every column but the id and those that only name files."""
     runs = study.required_runs
-    left_out = {
-        table.find(runs.id or "run"),
-        *map(table.find, runs.columns if runs.stack == runs.design else []),
-    }
-    for name in pattern_fields(runs.files or ""):
-        if table.find(name) is not None and None in (parse_number(text, table.decimal) for text in table.texts(name)):
-            left_out.add(table.find(name))
-    # Where the study and the table differ only in letter case, the study's spelling is kept.
+    left_out = other_columns(runs, table)
+    own = [name for at, name in enumerate(table.names) if at not in left_out]
+    # Where the study and the table differ only in letter case, the study's spelling is kept, unless the case is
+    # all that tells two columns apart.
     trend = study.model.trend if isinstance(study.model.trend, list) else []
-    spelling = {
-        plain_name(name): name
-        for name in (*trend, *(study.model.ranges or ()), *(study.hazard.inputs if study.hazard else ()))
-    }
-    names = [spelling.get(plain_name(name), name) for at, name in enumerate(table.names) if at not in left_out]
+    spelled = (*trend, *(study.model.ranges or ()), *(study.hazard.inputs if study.hazard else ()))
+    plain = [plain_name(name) for name in own]
+    spelling = {plain_name(name): name for name in spelled if plain.count(plain_name(name)) == 1}
+    names = [name if name in spelled else spelling.get(plain_name(name), name) for name in own]
     if not names or "" in names or len(set(names)) < len(names):
         raise InputError(f"{runs.design}: every input needs a column with its own name. Name the columns.")
     for name in filter(is_id_name, names):

@@ -4,16 +4,23 @@ import numpy as np
 
 from .. import files
 from ..emulator.events import build_events, check_names
+from ..emulator.maps.mistakes import unreached
 from ..emulator.maps.places import find_places
 from ..errors import listing, size_text
 from ..geometry import Geometry, Tiling
 from ..gp.structure import Structure
 from ..runs.ensemble import Ensemble
+from ..runs.screening import same_inputs
 from ..runs.settings import SourceSettings
 from ..runs.sources import open_mask
+from ..runs.unused import column_notes
+from .largest import largest_value
 from .pipeline import plan
 from .resources import Needs, refuse_oversize, tiling_for
+from .run_warnings import rowless_warnings
 from .session import Session
+from .stage import current
+from .stages.ingest import INGEST
 from .stages.predict import new_design, window_of
 from .stages.report import read_terrain
 
@@ -30,7 +37,7 @@ def check_settings(session: Session) -> None:
 
 
 def check_study(session: Session) -> list[str]:
-    """Raises the study's faults; otherwise describes its size and needs."""
+    """Raises the study's faults; otherwise describes its size and needs. Warnings go to the session."""
     study, saved = session.study, session.saved_model
     check_settings(session)
     session.planned = plan(study)
@@ -44,6 +51,8 @@ def check_study(session: Session) -> list[str]:
         f"inputs      {', '.join(session.inputs)}",
         f"cells       {geometry.cells:,} {geometry.describe()}, in {len(tiling)} tiles",
     ]
+    if study.runs:
+        lines += [f"note        {note}" for note in column_notes(study.runs, session.design(study.runs))]
     if study.heldout:
         heldout = _ensemble(session, "validation", study.heldout)
         heldout.first_field()
@@ -58,6 +67,11 @@ def check_study(session: Session) -> list[str]:
         if not study.hazard.uses_calibration:
             build_events(study.hazard, session.inputs, study.seed).sampler.block(0)
         find_places(study.hazard, geometry, study.resamples)
+        largest = largest_value(session, max(study.hazard.thresholds))
+        for warning in unreached(study.hazard.thresholds, largest, geometry.units):
+            session.warn(warning)
+        if largest is None:
+            lines.append("note        Whether the runs reach the thresholds is not known until all are read.")
     read_terrain(study, geometry)
     limit, free = study.cluster.worker_memory, files.free_space(study.workdir)
     disk = sum(need.disk.values())
@@ -78,12 +92,23 @@ def _check_runs(session: Session) -> tuple[Geometry, Tiling, str, Needs]:
         raise runs.error()
     tiling = tiling_for(study.cluster, first.geometry, len(runs.good))
     need = refuse_oversize(session, tiling, len(runs.good), first.dtype)
+    session.records |= current((INGEST,), session, {})
+    if "ingest" in session.records:
+        summary = session.summary("ingest")
+        runs.bad, runs.repeats = runs.bad | summary["skipped"], summary.get("repeats", {})
+        for warning in session.warnings("ingest"):
+            session.warn(warning)
+    count = len(runs.good)
+    if "ingest" not in session.records and session.model_settings.nugget == 0:
+        # Until they are read, runs at one point may be mere repeats.
+        groups = same_inputs([run.id for run in runs.good], runs.x, session.periods)
+        runs.repeats = {run: group[0] for group in groups for run in group[1:]}
     Structure(runs.x, session.inputs, session.model_settings, study.seed).check([run.id for run in runs.good])
     if settings.mask:
         with open_mask(settings.mask, first.geometry, study.resamples):
             pass
     skipped = f" ({len(runs.bad)} skipped: {listing(runs.bad)})" if runs.bad else ""
-    return first.geometry, tiling, f"{len(runs.good)}{skipped}", need
+    return first.geometry, tiling, f"{count}{skipped}", need
 
 
 def _ensemble(session: Session, table: str, settings: SourceSettings) -> Ensemble:
@@ -94,4 +119,6 @@ def _ensemble(session: Session, table: str, settings: SourceSettings) -> Ensembl
             ensemble.bad[run.id] = f"{run.path}: it is empty. Copy or run it again."
     if not ensemble.good:
         raise ensemble.error()
+    for warning in rowless_warnings(session.study, session.design, settings, ensemble.without_row):
+        session.warn(warning)
     return ensemble

@@ -22,6 +22,7 @@ from ..runs.settings import SourceSettings
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
 from .inputs import open_saved, saved_inputs, table_inputs
+from .run_warnings import run_warnings
 from .schema import PredictSettings, Study
 
 _FEW_CELLS = 1_000_000
@@ -38,7 +39,7 @@ class Session:
         self.built: list[str] = []
         self._tables: dict[str, Table] = {}
         self._designs: dict[str, Design] = {}
-        self._warned: set[str] = set()
+        self.warned: set[str] = set()
         self._cluster = ExitStack()
 
     @cached_property
@@ -65,6 +66,10 @@ class Session:
             return saved_inputs(self.study, self.saved_model)
         return self.study.inputs or table_inputs(self.study, self._table(self.study.required_runs))
 
+    @property
+    def periods(self) -> list[float | None]:
+        return [entry.period for entry in self.inputs.values()]
+
     def _table(self, source: SourceSettings | PredictSettings) -> Table:
         key = str(source.design), table_request(source)
         if (name := repr(key)) not in self._tables:
@@ -79,8 +84,8 @@ class Session:
 
     def warn(self, text: str) -> None:
         """Once in a run."""
-        if text not in self._warned:
-            self._warned.add(text)
+        if text not in self.warned:
+            self.warned.add(text)
             self.progress.warn(text)
 
     def store(self, name: str) -> FieldStore:
@@ -101,6 +106,8 @@ class Session:
         found = self.summary(stage).get("warnings", [])
         if stage == "hazard" and "validate" in self.records and self.warnings("validate"):
             return [text for text in found if text not in self.summary(stage)["hazard"]["quality_warnings"]]
+        if stage in ("ingest", "heldout"):
+            return [*found, *run_warnings(self.study, self.design, self.periods, stage, self.summary(stage))]
         return list(found)
 
     @cached_property

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...errors import InputError, nearest
+from ...errors import InputError
 from ...formats.align import Mismatch, align
 from ...formats.field import Field
-from ...formats.markers import Extremes
 from ...geometry import Geometry
 from ...gp.arrays import blocks
-from ...gp.fitting.candidates import SCORED_CELLS
 from ...gp.fitting.cell_sample import CellSample
 from ...gp.fitting.whole_model import Trained
 from ...gp.prediction.draws import Drawer
@@ -29,6 +27,7 @@ from ...progress import Progress
 from ...results.base import Json
 from ...results.validation import Scores
 from ...runs.design import sample_table
+from ...runs.screening import same_inputs
 from ...settings import parse
 from ...store.fields import FieldStore
 from ..fitting import fit_model
@@ -45,6 +44,7 @@ from ..validation import validate
 from .arguments import array_names, input_settings, model_settings, whole_number
 from .arrays_in import Inputs, as_inputs, as_outputs, matched
 from .hazard_arguments import hazard_events, with_places
+from .screened import Screen
 
 _LAZY_RESULT_VALUES = 1 << 21
 
@@ -56,6 +56,8 @@ def fit(
     inputs: Mapping[Any, Any] | None = None,
     mask: Any = None,
     nodata: str = "error",
+    missing: str = "error",
+    outliers: str = "check",
     seed: int = 0,
     **model: Any,
 ) -> "Emulator":
@@ -63,32 +65,36 @@ def fit(
 
     Further arguments are the keys of a study's [model]. `inputs` is its [inputs], such as
     `{"direction": {"period": 360}}`. The columns of a plain array are called x0, x1, … or by their position.
-    `trend` may also be a function from an array of inputs to the basis.
+    `trend` may also be a function from an array of inputs to the basis. `mask`, `nodata`, `missing` and `outliers`
+    are those of a study's [runs].
     """
-    if nodata not in ("error", "zero", "mask"):
-        raise InputError(f"nodata: there is no choice {nodata!r}. {nearest(nodata, ('error', 'zero', 'mask'))}")
+    screen = Screen(nodata, missing, outliers)
     given, outputs = as_inputs(x, "x"), as_outputs(y, "y")
     values, run_ids = matched(given, outputs)
     names, seed = given.names or array_names(values.shape[1], inputs), whole_number(seed, "seed")
     own_trend = model["trend"] if callable(model.get("trend")) else None
     structure = Structure(values, input_settings(names, inputs or {}), model_settings(names, model), seed, own_trend)
+    structure.check_names()
+    runs, groups = (
+        RunArray.of(outputs.values, outputs.geometry),
+        same_inputs(range(len(values)), values, structure.periods),
+    )
+    rows, notes = screen.rows(runs.masked(mask), run_ids, groups)
+    # Said at once, as they may explain why the runs that are left cannot be fitted.
+    for note in notes:
+        Progress().warn(note)
+    structure, run_ids = replace(structure, x=values[rows]), [run_ids[row] for row in rows]
     structure.check(run_ids)
-    runs = RunArray.of(outputs.values, outputs.geometry).cleaned(nodata, mask)
-    trained = fit_model(InArrays(runs, nodata=nodata), structure, False, partial(_with_array_notes, nodata))
-    for note in trained.summary.notes:
+    runs = runs.of_rows(rows).cleaned(nodata, mask)
+    trained = fit_model(InArrays(runs), structure, False, partial(_with_array_notes, nodata, notes))
+    for note in trained.summary.notes[len(notes) :]:
         Progress().warn(note)
     return Emulator(trained, runs, run_ids)
 
 
-def _with_array_notes(nodata: str, trained: Trained, sample: CellSample) -> Trained:
-    """What a study would find as it reads the runs."""
-    extremes = Extremes()
-    extremes.add(np.append(sample.head(SCORED_CELLS).values, sample.lowest))
-    notes = trained.summary.notes + [
-        f"y holds {value:g}, far from all other values. If it means no-data, replace it with NaN."
-        for value in extremes.markers()
-    ]
-    return Trained(trained.model, trained.summary.model_copy(update={"notes": notes, "nodata": nodata}))
+def _with_array_notes(nodata: str, notes: list[str], trained: Trained, _: CellSample) -> Trained:
+    update = {"notes": notes + trained.summary.notes, "nodata": nodata}
+    return Trained(trained.model, trained.summary.model_copy(update=update))
 
 
 def load(path: str | os.PathLike[str], trend: Trend | None = None) -> "Emulator":
@@ -267,17 +273,27 @@ class Emulator:
         level: float = 0.95,
         wet: float | None = None,
         thresholds: Sequence[float] | None = None,
+        missing: str = "error",
+        outliers: str = "check",
     ) -> Validation:
-        """Scores and diagnostics on held-out runs or, without any, by leave-one-out."""
+        """Scores and diagnostics on held-out runs or, without any, by leave-one-out.
+
+        `missing` and `outliers` are for the held-out runs, as in `fit`.
+        """
         options = parse(ValidationOptions, {"level": level, "wet": wet, "thresholds": thresholds}, "validate")
         if (x is None) != (y is None):
             raise InputError("validate: give both x and y of the held-out runs, or neither for leave-one-out.")
-        place, heldout, nodata = self._place(), None, self._trained.summary.nodata
+        place, heldout = self._place(), None
+        screen = Screen(self._trained.summary.nodata, missing, outliers)
         if x is not None:
             outputs = as_outputs(y, "y")
             values, ids = matched(self._inputs(x, "x"), outputs)
-            heldout = HeldOut(self._on_own_cells(outputs.values, outputs.geometry).cleaned(nodata, None), values, ids)
-        scores = validate(place, self._fitted, options, heldout, nodata=nodata).scores
+            runs = self._on_own_cells(outputs.values, outputs.geometry)
+            rows, notes = screen.rows(runs, ids, [], self._runs)
+            for note in notes:
+                place.progress.warn(note)
+            heldout = HeldOut(runs.of_rows(rows).cleaned(screen.nodata, None), values[rows], [ids[row] for row in rows])
+        scores = validate(place, self._fitted, options, heldout).scores
         for warning in scores.warnings:
             place.progress.warn(warning)
         return Validation(scores.to_json(), place.result)

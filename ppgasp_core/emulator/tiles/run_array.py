@@ -72,10 +72,15 @@ class RunArray:
         block = np.asarray(self.values[(rows, *window)])
         return block.reshape(len(block), -1)
 
+    def of_rows(self, rows: list[int]) -> "RunArray":
+        return self if len(rows) == len(self.values) else replace(self, values=self.values[rows])
+
+    def masked(self, mask: Any) -> "RunArray":
+        return self if mask is None else replace(self, values=np.where(self._mask(mask), self.values, np.nan))
+
     def cleaned(self, nodata: str, mask: Any) -> "RunArray":
         values = np.where(np.isnan(self.values), 0, self.values) if nodata == "zero" else self.values
-        if mask is not None:
-            values = np.where(self._mask(mask), values, np.nan)
+        values = replace(self, values=values).masked(mask).values
         # A copy, so that changing the caller's array later cannot change the emulator.
         own = values.copy() if values is self.values and not self.lazy and self.small else values
         return replace(self, values=own)

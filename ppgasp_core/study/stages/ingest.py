@@ -14,10 +14,13 @@ from ...geometry import Geometry, Tiling
 from ...gp.arrays import blocks
 from ...results.base import Json
 from ...runs.design import run_paths, run_table
-from ...runs.ensemble import Ensemble, merged_extremes, reading_settings
+from ...runs.ensemble import Ensemble, reading_settings
+from ...runs.facts import RunFacts, merged_extremes, stored_facts
 from ...runs.fingerprints import digest
-from ...runs.run_writer import Block, Job, Part, RunFacts, tile_bands, write_mask, write_runs
+from ...runs.run_writer import Block, Job, Part, tile_bands, write_mask, write_runs
+from ...runs.screening import repeat_warnings, repeats, same_inputs
 from ...runs.settings import SourceSettings
+from ...runs.unused import column_notes
 from ...store.fields import FieldStore, create_store, rows_per_chunk
 from ...store.workdir import Draft
 from ..resources import refuse_oversize, tiling_for, working_values
@@ -34,12 +37,18 @@ def _source_ingredients(session: Session, settings: SourceSettings) -> dict[str,
             [design.ids, design.has_ids, design.names, design.x, settings.stack and len(design.table.rows)]
         ),
         "run files": digest(session.digests.of(run_paths(settings, design))),
-        "reading settings": reading_settings(settings, session.digests) | {"missing": settings.missing},
+        "reading settings": reading_settings(settings, session.digests)
+        | {"missing": settings.missing}
+        | settings.model_dump(include={"outliers"}, exclude_defaults=True),
     }
 
 
 def ingredients(session: Session) -> Ingredients:
-    return _source_ingredients(session, session.study.required_runs)
+    settings = session.study.required_runs
+    design, found = session.design(settings), _source_ingredients(session, settings)
+    # A period matters here only if it brings runs to the same point.
+    wrapped = same_inputs(design.ids, design.x, session.periods)
+    return found if wrapped == same_inputs(design.ids, design.x, ()) else found | {"periods": wrapped}
 
 
 def heldout_ingredients(session: Session) -> Ingredients:
@@ -52,7 +61,10 @@ def heldout_ingredients(session: Session) -> Ingredients:
 
 
 def build(session: Session, draft: Draft) -> Outcome:
-    return _Ingest(session, draft, "ingest", "runs.zarr", "runs", session.study.required_runs).run()
+    settings = session.study.required_runs
+    for note in column_notes(settings, session.design(settings)):
+        session.progress.note(f"  {note}")
+    return _Ingest(session, draft, "ingest", "runs.zarr", "runs", settings).run()
 
 
 def heldout_build(session: Session, draft: Draft) -> Outcome:
@@ -90,6 +102,8 @@ class _Ingest:
         self.session, self.draft, self.name, self.training = session, draft, name, stage == "ingest"
         self.at_once = working_values(session.study.cluster)
         self.ensemble = Ensemble.find(table, settings, session.design(settings), session.digests)
+        design = self.ensemble.design
+        self.groups = same_inputs(design.ids, design.x, session.periods) if self.training else []
         home = session.workdir if session.workdir.record(stage) or not session.parent else session.parent
         record = None if session.force else home.record(stage)
         self.before: Json = record["summary"] if record else {"stored": {}, "bad_keys": {}}
@@ -101,17 +115,22 @@ class _Ingest:
         ensemble.bad |= {
             run.id: known_bad[run.path + run.key] for run in ensemble.runs if run.path + run.key in known_bad
         }
+        compare = not self.training and "ingest" in self.session.records
+        trusted = stored_facts(self.session.summary("ingest")) if compare else {}
         while True:
             first = self._first_field()
             runs = ensemble.good
             facts, read = self._write(first)
-            ensemble.judge(facts, first.geometry.cells)
+            ensemble.judge(facts, first.geometry.cells, trusted.values())
             if not ensemble.acceptable:
                 raise ensemble.error()
-            bad_keys = {run.path + run.key: ensemble.bad[run.id] for run in ensemble.runs if run.id in ensemble.bad}
+            ensemble.repeats |= repeats(self.groups, {run.id: facts[run.id] for run in ensemble.good})
+            # Whether a run diverged depends on the others, so that is not remembered.
+            failed = ensemble.bad.keys() - ensemble.far.keys()
+            bad_keys = {run.path + run.key: ensemble.bad[run.id] for run in ensemble.runs if run.id in failed}
             if ensemble.good == runs:
                 break
-            # The store has rows for runs that turned out bad: write it again without them.
+            # The store has rows for runs that turned out bad or repeated: write it again without them.
             files.write_json(self.draft.work("bad.json"), bad_keys)
         self._check_files_held_still()
         return self._summary(first, facts, read, bad_keys)
@@ -138,7 +157,8 @@ class _Ingest:
         else:
             tiling = session.training_runs().tiling
         rows = self._rows(tiling, first)
-        attempt = digest([[run.key for run in runs], tiling.tile, rows])[:12]
+        compared = frozenset(run for group in self.groups for run in group)
+        attempt = digest([[run.key for run in runs], tiling.tile, rows, *sorted(compared)])[:12]
 
         def create() -> None:
             fields = {"output": first.dtype} | ({"mask": "uint8"} if settings.mask else {})
@@ -147,13 +167,16 @@ class _Ingest:
 
         self.draft.start(attempt, create)
         usable = self.previous if self.before.get("geometry") == geometry_digest(geometry) else None
-        job = session.pool.submit(Job, ensemble.source, geometry, first.quantity, FieldStore(path), usable)
+        job = session.pool.submit(Job, ensemble.source, geometry, first.quantity, FieldStore(path), usable, compared)
         if settings.mask:
             bands = tile_bands(tiling, 1, self.at_once)
             self.draft.once("mask", lambda: session.pool.gather([session.pool.submit(write_mask, job, bands)]))
         stored = (
             {entry["key"]: (row, entry) for row, entry in enumerate(self.before["stored"].values())} if usable else {}
         )
+        for run in runs:
+            if run.id in compared and run.key in stored and stored[run.key][1]["facts"].get("checksum") is None:
+                del stored[run.key]
         facts = {
             run.id: RunFacts.from_json(stored[run.key][1]["facts"]) if run.key in stored else RunFacts() for run in runs
         }
@@ -211,17 +234,23 @@ class _Ingest:
         warnings = [
             *ensemble.design.table.notes,
             *sorted({note for found in facts.values() for note in found.notes}),
+            *ensemble.doubts(),
+            *repeat_warnings(ensemble.repeats.items(), f"[{ensemble.table}]"),
         ]
         if skipped:
+            diverged = [run for run in skipped if run in ensemble.far]
             warnings.append(
                 f"{len(skipped)} runs of [{ensemble.table}] were skipped as missing or failed: {listing(skipped)}."
+                + f" Diverged, with values far from all other runs: {listing(diverged)}." * bool(diverged)
             )
         content = {
             "bad_keys": bad_keys,
             "runs": len(facts),
             "read": read,
             "skipped": skipped,
-            "span": merged_extremes(facts).span(),
+            "span": merged_extremes(facts.values()).span(),
+            "repeats": ensemble.repeats,
+            "without_row": ensemble.without_row,
             "geometry": geometry_digest(geometry),
             "quantity": first.quantity,
             "windowed": first.windowed,

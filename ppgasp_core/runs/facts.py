@@ -1,0 +1,90 @@
+"""What is learned of each run while it is read, from files or from an array."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..formats.markers import Extremes
+
+_HASH_MODULUS = 2**61 - 1
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass
+class RunFacts:
+    """Of a run's modelled cells. Adds up over tiles."""
+
+    total: float = 0.0
+    gaps: int = 0
+    gap_hash: int = 0
+    """With `gaps`, tells whether two runs have no-data in the same cells."""
+    extremes: Extremes = field(default_factory=Extremes)
+    notes: list[str] = field(default_factory=list)
+    fault: str | None = None
+    skippable: bool = True
+    checksum: int | None = None
+    """Of the values in their cells. It takes time, so it is kept only where it starts as 0."""
+
+    def add(self, values: Any, first_cell: int, mask: Any) -> None:
+        if self.checksum is not None:
+            self.checksum = (self.checksum + _checksum(values, first_cell, mask)) % 2**64
+        missing = np.isnan(values) if mask is None else np.isnan(values) & mask
+        if missing.any():
+            cells = (np.flatnonzero(missing) + first_cell).astype(np.uint64)
+            self.gaps += len(cells)
+            scrambled = (cells * cells * _GOLDEN) >> np.uint64(32)
+            self.gap_hash = (self.gap_hash + int(scrambled.sum())) % _HASH_MODULUS
+        values = values if mask is None else values[mask]
+        if values.size:
+            self.extremes.add(values)
+            with np.errstate(invalid="ignore", over="ignore"):
+                self.total += float(np.nansum(values, dtype=float) if missing.any() else values.sum(dtype=float))
+
+    def merge(self, other: "RunFacts") -> None:
+        self.total += other.total
+        self.gaps += other.gaps
+        self.gap_hash = (self.gap_hash + other.gap_hash) % _HASH_MODULUS
+        self.extremes.merge(other.extremes)
+        self.notes = sorted({*self.notes, *other.notes})
+        self.fault, self.skippable = self.fault or other.fault, self.skippable and other.skippable
+        if other.checksum is not None:
+            self.checksum = ((self.checksum or 0) + other.checksum) % 2**64
+
+    @property
+    def blank(self) -> bool:
+        """It has nothing but no-data."""
+        low, high = self.extremes.span()
+        return low > high
+
+    @property
+    def peak(self) -> float:
+        """The value furthest from zero."""
+        return 0.0 if self.blank else max(self.extremes.span(), key=abs)
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "RunFacts":
+        return cls(**content | {"extremes": Extremes(**content["extremes"])})
+
+
+def _checksum(values: Any, first_cell: int, mask: Any) -> int:
+    """A sum over the wet cells, so that it does not depend on the tiles."""
+    wet = np.abs(values) > 0
+    cells = np.flatnonzero(wet if mask is None else wet & mask)
+    bits = values[cells].astype(float).view(np.uint64) ^ ((cells + first_cell).astype(np.uint64) * _GOLDEN)
+    for _ in range(2):
+        bits = (bits ^ (bits >> np.uint64(32))) * _GOLDEN
+    return int((bits ^ (bits >> np.uint64(32))).sum())
+
+
+def stored_facts(summary: dict[str, Any]) -> dict[str, RunFacts]:
+    """By run, from the summary of an ingest."""
+    return {run: RunFacts.from_json(entry["facts"]) for run, entry in summary["stored"].items()}
+
+
+def merged_extremes(facts: Iterable[RunFacts]) -> Extremes:
+    extremes = Extremes()
+    for found in facts:
+        extremes.merge(found.extremes)
+    return extremes
