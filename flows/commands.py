@@ -63,8 +63,10 @@ def check(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.study.session import Session
     from ppgasp_core.study.study_file import load_study
 
-    lines = check_study(Session(load_study(options.study, options.workdir), progress))
-    _show("\n".join([*lines, "No fault found. The values in the run files are checked when they are ingested."]))
+    session = Session(load_study(options.study, options.workdir), progress)
+    lines, count = check_study(session), len(session.warned)
+    verdict = f"{count} warning{'s' * (count > 1)} to look into." if count else "No fault found."
+    _show("\n".join([*lines, f"{verdict} The values in the run files are checked when they are ingested."]))
 
 
 def status(options: Namespace, progress: Progress) -> int:

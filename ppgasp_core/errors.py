@@ -20,11 +20,13 @@ class StudyWarning(UserWarning):
 
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name, or lists them all."""
-    by_lower = {str(option).lower(): option for option in known}
-    close = difflib.get_close_matches(name.lower(), by_lower, n=1)
-    if close:
-        return f"Did you mean {by_lower[close[0]]!r}?"
-    return f"Choose from {listing(map(repr, by_lower.values()), most=24)}."
+    options = list(dict.fromkeys(known))
+    lowered = [str(option).lower() for option in options]
+    if close := difflib.get_close_matches(name.lower(), lowered, n=1):
+        # Names such as tm and tM differ only in letter case.
+        alike = [repr(option) for option, lower in zip(options, lowered, strict=True) if lower == close[0]]
+        return f"Did you mean {' or '.join(alike)}?"
+    return f"Choose from {listing(map(repr, options), most=24)}."
 
 
 def listing(items: Iterable[object], most: int = 10) -> str:

@@ -20,6 +20,8 @@ class Box:
     high: Array
     wraps: Array
     """The inputs whose range is a whole period."""
+    choices: Array
+    """The categorical inputs. Each category has a stretch of 1 in their range."""
 
     @classmethod
     def of(cls, inputs: dict[str, InputSettings], covered: DesignRange | None = None) -> "Box":
@@ -27,7 +29,9 @@ class Box:
         limits = []
         for column, (name, entry) in enumerate(inputs.items()):
             known = (
-                (covered.low[column], covered.high[column])
+                (0, len(entry.categories))
+                if entry.categories
+                else (covered.low[column], covered.high[column])
                 if covered
                 else (0, entry.period)
                 if entry.period
@@ -40,10 +44,13 @@ class Box:
                 )
             limits.append((low, high, bool(entry.period) and high - low >= (entry.period or 0)))
         lows, highs, wraps = np.array(limits, dtype=float).T
-        return cls(list(inputs), lows, highs, wraps > 0)
+        return cls(
+            list(inputs), lows, highs, wraps > 0, np.array([bool(entry.categories) for entry in inputs.values()])
+        )
 
     def scaled(self, unit: Array) -> Array:
-        return self.low + unit * (self.high - self.low)
+        x = self.low + unit * (self.high - self.low)
+        return np.where(self.choices, np.minimum(np.floor(x), self.high - 1), x)
 
 
 def sobol_points(count: int, dimensions: int, seed: int | list[int]) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..categories import category_codes
 from ..errors import InputError, listing, nearest
 from ..formats.field import Request
 from ..formats.readers import blamed_on, read_table
@@ -85,7 +86,7 @@ def build_events(
             with blamed_on(f"hazard.inputs.{name}"):
                 given = entry.given if isinstance(entry, kinds.FrictionSettings) else None
                 parts.append(Part((name,), builder.distribution(name, entry), given))
-    parts += [Part(tuple(group), _rows(path, group, builder.table)) for path, group in tables.items()]
+    parts += [Part(tuple(group), _rows(path, group, builder.table, inputs)) for path, group in tables.items()]
     rate, samples = builder.rate(parts), settings.samples
     if samples * _rarest(settings, rate) < _RARE_SAMPLES:
         parts = [_with_tails(part, entries[part.names[0]]) for part in parts]
@@ -118,8 +119,12 @@ class _Builder:
         return self.objects.get(holder.file) or read_table(holder.file, Request(decimal=holder.decimal))
 
     def distribution(self, name: str, entry: Any) -> Distribution:
+        if categories := self.inputs[name].categories:
+            return _choice(entry, categories)
+        if isinstance(entry, kinds.CategoricalSettings) or isinstance(getattr(entry, "value", None), str):
+            raise InputError(f"{name} is a number, not a choice. Give it a number, or a table with its distribution")
         if isinstance(entry, kinds.FixedSettings):
-            return distributions.Fixed(entry.value)
+            return distributions.Fixed(float(entry.value))
         if isinstance(entry, kinds.ParetoSettings):
             return self._pareto(name, entry)
         if isinstance(entry, kinds.FrictionSettings):
@@ -235,6 +240,16 @@ class _Builder:
             return learning.hierarchical_lines(x, y, groups, target, entry.pooling != "slopes", self.random)
 
 
+def _choice(entry: Any, categories: list[str]) -> Distribution:
+    if isinstance(entry, kinds.FixedSettings):
+        return distributions.Fixed(*category_codes([entry.value], categories, "value"))
+    if not isinstance(entry, kinds.CategoricalSettings):
+        raise InputError(f"its values are {listing(categories)}. Name one, or give each a probability")
+    chances = {category: chance for category, chance in entry.probabilities.items() if chance}
+    codes = category_codes(chances, categories, "probabilities")
+    return distributions.Categories(np.array(codes)[:, None], np.array(list(chances.values())))
+
+
 def _lowest_volume(distribution: Distribution, volumes: Array) -> float | None:
     """As a log10, if the distribution looks like one of these volumes or of their logarithms."""
     if not isinstance(distribution, distributions.ByQuantile):
@@ -255,9 +270,16 @@ def _positive(table: Table, column: str) -> Array:
     return values
 
 
-def _rows(path: str, group: dict[str, kinds.TableSettings], read: Callable[[_TableHolder], Table]) -> Distribution:
+def _rows(
+    path: str,
+    group: dict[str, kinds.TableSettings],
+    read: Callable[[_TableHolder], Table],
+    inputs: dict[str, InputSettings],
+) -> Distribution:
     table = read(max(group.values(), key=lambda entry: bool(entry.decimal)))
-    values = table.numbers([entry.column or name for name, entry in group.items()])
+    table.check_apart([name for name, entry in group.items() if not entry.column], list(inputs))
+    sources = [(entry.column or name, inputs[name].categories) for name, entry in group.items()]
+    values = table.numbers([column for column, _ in sources], categories=dict(sources))
     used = [table.find(entry.column or name) for name, entry in group.items()]
     columns = {entry.weights for entry in group.values() if entry.weights}
     if len(columns) > 1:

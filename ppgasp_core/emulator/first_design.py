@@ -7,6 +7,7 @@ from ..analysis.box import Box, maximin_hypercube, sobol_points
 from ..analysis.settings import DesignSettings
 from ..errors import InputError
 from ..gp.settings import InputSettings
+from ..runs.design import inputs_frame
 
 
 def design_table(inputs: dict[str, InputSettings], settings: DesignSettings, seed: int, id_column: str) -> pd.DataFrame:
@@ -20,6 +21,6 @@ def design_table(inputs: dict[str, InputSettings], settings: DesignSettings, see
         if settings.method == "sobol"
         else maximin_hypercube(runs, box.wraps, seed)
     )
-    table = pd.DataFrame(box.scaled(unit), columns=box.names)
+    table = inputs_frame(inputs, box.scaled(unit))
     table.insert(0, id_column, np.arange(runs))
     return table

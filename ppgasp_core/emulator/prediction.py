@@ -1,5 +1,6 @@
 """The fields at new inputs."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,8 @@ def sample_table(ids: list[str], x: Array, fitted: Fitted) -> tuple[xr.Dataset, 
     names, covered = list(fitted.inputs), fitted.design_range
     table, meaning = run_table(ids, names, x, "sample"), "the inputs lie beyond the runs, or in a gap between them"
     table.coords["outside_design"] = "sample", covered.outside(x).any(axis=1), {"long_name": meaning}
+    if categories := {name: entry.categories for name, entry in fitted.inputs.items() if entry.categories}:
+        table["inputs"].attrs["categories"] = json.dumps(categories)
     if not (far := covered.far(x)).any():
         return table, []
     return table, [

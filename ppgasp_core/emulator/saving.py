@@ -152,8 +152,7 @@ def stored_summary(store: FieldStore) -> ModelSummary:
 def broadcast_model(pool: Pool, store: FieldStore, inputs: dict[str, InputSettings]) -> Fitted:
     """`inputs` are the stored ones, but for their planned ranges."""
     model, description = pool.broadcast(load_model, store), store.attributes["model"]
-    x, floored = store.array("inputs")[:], description["transform"]["floored"]
-    return Fitted(model, stored_summary(store), inputs, x, store.run_ids, description["seed"], floored)
+    return Fitted(model, stored_summary(store), inputs, store.array("inputs")[:], store.run_ids, description["seed"])
 
 
 def load_model(store: FieldStore, trend: Trend | None = None) -> Model:

@@ -15,6 +15,7 @@ from ..gp.prediction.model import Model
 from ..gp.settings import MOST_DENSE_RUNS
 from ..gp.solver_choice import dense_solver
 from ..gp.trends.basic import independent_columns
+from ..runs.design import inputs_frame
 from .events import Events
 from .maps.counting import hazard_maps
 from .maps.stream import stream_in_memory
@@ -70,7 +71,7 @@ def choose_runs(
             f"suggest: only {len(fresh)} candidates have not been run yet, and {count} are asked for. Add candidates."
         )
     chosen, left = choose(dense_solver(structure, model.parameters), targets, stakes, options[fresh], count)
-    table = pd.DataFrame(options[fresh[chosen]], fresh[chosen] if pool is not None else None, box.names)
+    table = inputs_frame(structure.inputs, options[fresh[chosen]], fresh[chosen] if pool is not None else None)
     return Suggestion(table, left, _learning_curve(model, y, events, seed))
 
 

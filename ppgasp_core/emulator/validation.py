@@ -16,7 +16,6 @@ from ..store.layout import STORES
 from .events import Events
 from .scoring import Standard, score_cells, yardstick_for
 from .settings import ValidationOptions
-from .tiles.run_array import refuse_gaps
 from .tiles.totals import Totals
 from .tiles.workplace import Fitted, HeldOut, Layout, Tile, Workplace
 
@@ -47,12 +46,11 @@ def validate(
     events: Events | None = None,
     calibrated: bool = True,
     extent: Extent | None = None,
-    nodata: str = "mask",
 ) -> Validated:
     """The maps are scored for `events`. An `extent` that is not known costs a pass over the runs."""
     truth, x, ids = (heldout.runs, heldout.x, heldout.ids) if heldout else (None, None, fitted.run_ids)
     if extent is None:
-        found = place.over_tiles("measuring the runs", measure_tile, nodata, truth=truth)
+        found = place.over_tiles("measuring the runs", measure_tile, truth=truth)
         extent = Extent(-float(found.maxima["below"]), float(found.maxima["above"]), found.sums["totals"])
     yardstick = yardstick_for(fitted.summary, (extent.low, extent.high), options)
     examples = example_rows(extent.totals)
@@ -71,9 +69,8 @@ def validate(
     return Validated(result.model_copy(update={"warnings": warnings}), totals.signatures)
 
 
-def measure_tile(tile: Tile, nodata: str) -> Totals:
+def measure_tile(tile: Tile) -> Totals:
     truth = tile.truth(slice(None))
-    refuse_gaps(truth[:, ~np.isnan(tile.y.min(axis=0))], nodata)
     below, above = (np.fmax.reduce(values, axis=None, initial=-np.inf) for values in (-truth, truth))
     return Totals({"totals": np.nansum(truth, axis=1, dtype=float)}, {"below": below, "above": above})
 

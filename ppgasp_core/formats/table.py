@@ -1,11 +1,13 @@
 """A table of text cells, whose columns become numbers on request."""
 
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..categories import categories_among, category_codes
 from ..errors import InputError, listing, nearest
 from .numbers import MISSING_WORDS, parse_number
 
@@ -67,10 +69,29 @@ class Table:
         index = self.index(name)
         return [row[index] for row in self.rows]
 
-    def numbers(self, names: list[str], allow_missing: bool = False) -> Any:
-        """Rows × names. Missing values are NaN where they are allowed."""
+    def numbers(
+        self, names: list[str], allow_missing: bool = False, categories: Mapping[str, list[str] | None] | None = None
+    ) -> Any:
+        """Rows × names. Missing values are NaN where they are allowed. A category is its position in its list."""
         self.check_apart(names, names)
-        return self.numbers_at([self.index(name) for name in names], allow_missing)
+        choices = {at: own for at, name in enumerate(names) if (own := (categories or {}).get(name))}
+        values, plain = (
+            np.full((len(self.rows), len(names)), np.nan),
+            [at for at in range(len(names)) if at not in choices],
+        )
+        values[:, plain] = self.numbers_at([self.index(names[at]) for at in plain], allow_missing)
+        for at, own in choices.items():
+            for row, text in enumerate(self.texts(names[at])):
+                if text in own or not (allow_missing and text.lower() in MISSING_WORDS):
+                    place = f"{self.path}: line {self.lines[row]}, column {names[at]!r}"
+                    (values[row, at],) = category_codes([text], own, place)
+        return values
+
+    def categories(self, name: str) -> list[str] | None:
+        """Of a column of words. One number among them would make them mistakes."""
+        cells = [] if self.find(name) is None else self.texts(name)
+        words = [text for text in cells if text.lower() == "none" or text.lower() not in MISSING_WORDS]
+        return None if any(parse_number(text, self.decimal) is not None for text in words) else categories_among(words)
 
     def check_apart(self, names: list[str], among: list[str]) -> None:
         """Letter case is forgiven, but not where it is all that tells two names apart, as with tm and tM."""

@@ -1,11 +1,12 @@
 """The keys of [inputs] and [model], which are also the arguments of `fit`."""
 
-import re
 from collections.abc import Collection
 from typing import Annotated, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from ..categories import MOST_CATEGORIES, category_name
 from ..settings import Count, NonNegative, Number, Positive, Settings
 from .arrays import Array
 from .dimensions import Dimension, Dimensions
@@ -28,11 +29,6 @@ Roughness = Annotated[float, Field(gt=0, le=2)]
 MOST_DENSE_RUNS = 5000
 
 
-def category_name(value: object) -> str:
-    """2, 2.0 and "2" are one category."""
-    return re.sub(r"^(-?[0-9]+)\.0*$", r"\1", str(value).strip())
-
-
 class InputSettings(Settings):
     low: Number | None = None
     """With `high`: the range over which new runs are designed, and the default for sensitivity and calibration."""
@@ -42,7 +38,7 @@ class InputSettings(Settings):
     """The input repeats after this much: 360 for a direction in degrees."""
     scale: Literal["auto", "linear", "log"] = "auto"
     """The scale on which the input's values lie apart. `auto` is `log` if they span decades and that fits better."""
-    categories: Annotated[list[str], Field(min_length=2, max_length=100)] | None = None
+    categories: Annotated[list[str], Field(min_length=2, max_length=MOST_CATEGORIES)] | None = None
     """The values of an input that is a choice, such as a vent. A column of words needs no such list."""
     kernel: KernelName | None = None
     """This input's kernel, in place of the model's."""
@@ -70,6 +66,15 @@ class InputSettings(Settings):
 
     def dimension(self, log_from: float | None = None) -> Dimension:
         return Dimension(self.period, len(self.categories or ()), log_from)
+
+    def with_categories(self, found: list[str] | None) -> "InputSettings":
+        """With those that a column of words holds, unless the settings say what the input is."""
+        plain = found and self.dimension().is_line and self.scale == "auto" and self.low is None and self.high is None
+        return self.model_copy(update={"categories": found}) if plain else self
+
+    def shown(self, values: Array) -> Array:
+        """As users write them."""
+        return np.array(self.categories, dtype=object)[values.astype(int)] if self.categories else values
 
     @property
     def has_own_kernel(self) -> bool:

@@ -161,3 +161,7 @@ class Rows:
         proposal = (shares + 1 / len(shares)) / 2 if weighted else shares
         rows = np.minimum(np.searchsorted(np.cumsum(proposal), uniform[:, 0], side="right"), len(shares) - 1)
         return Draws(self.values[rows], shares[rows] / proposal[rows])
+
+
+class Categories(Rows):
+    """Unlike a table's rows, these are not a sample of something finer."""

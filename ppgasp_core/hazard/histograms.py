@@ -10,6 +10,7 @@ from .counting import Array, compiled
 from .counting_limits import BINS, PHASES
 
 _ONE, _OCTAVE = 1023 << 52, float(1 << 52)
+_HEAVY = 16
 
 
 @compiled
@@ -32,15 +33,21 @@ def _bent(value: float, pivot: float, per_reach: float) -> float:
 
 @compiled
 def _set_bend(values: Array, weights: Array, floor: float, axis: Array) -> None:
-    """By the cell's first wet events: from the lowest of them, twice their geometric mean distance."""
-    axis[4] = pivot = max(axis[4], values.min(), floor)
+    """If the cell's first wet events have a heavy tail: from the lowest of them, twice their geometric mean distance.
+
+    The axis comes with the cell's lowest run as its pivot, and its least reach.
+    """
+    pivot = max(axis[4], values.min(), floor)
     total = mass = 0.0
     for sample in range(len(values)):
         if values[sample] > pivot:
             total += weights[sample] * _octaves(values[sample] - pivot)
             mass += weights[sample]
-    if mass > 0:
-        axis[5] = max(axis[5], 2 * _from_octaves(total / mass))
+    reach = max(axis[5], 2 * _from_octaves(total / mass)) if mass > 0 else np.inf
+    if values.max() - pivot > _HEAVY * reach:
+        axis[4], axis[5] = pivot, reach
+    else:
+        axis[4], axis[5] = 0.0, _HEAVY * max(np.abs(values).max(), axis[5] * BINS)
 
 
 @compiled

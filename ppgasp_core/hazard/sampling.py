@@ -60,7 +60,7 @@ class Sampler:
     def only_table(self) -> Rows | None:
         """If one table is all that is random, its rows are used once each and nothing is sampled."""
         random = [part.distribution for part in self.parts if part.distribution.dimensions]
-        return random[0] if len(random) == 1 and isinstance(random[0], Rows) else None
+        return random[0] if len(random) == 1 and type(random[0]) is Rows else None
 
     @property
     def replicates(self) -> int:

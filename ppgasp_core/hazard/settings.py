@@ -27,8 +27,25 @@ class _FromTable(Settings):
 
 class FixedSettings(Settings):
     distribution: Literal["fixed"]
-    value: Number
-    """The input's value in every event. A bare number in place of the table means the same."""
+    value: Number | str
+    """The input's value in every event. A bare number or category in place of the table means the same."""
+
+
+class CategoricalSettings(Settings):
+    distribution: Literal["categorical"]
+    probabilities: dict[str, NonNegative]
+    """Of each category, adding up to 1. This table alone, in place of the whole, means the same."""
+
+    @field_validator("probabilities", mode="before")
+    @classmethod
+    def _numbers_are_names(cls, given: Any) -> Any:
+        return {str(name): chance for name, chance in given.items()} if isinstance(given, dict) else given
+
+    @model_validator(mode="after")
+    def _whole(self) -> "CategoricalSettings":
+        if abs((total := sum(self.probabilities.values())) - 1) > 0.011:
+            raise ValueError(f"the probabilities add up to {total:g}, not 1; correct them")
+        return self
 
 
 class ParetoSettings(_Bounded):
@@ -116,7 +133,7 @@ class ScipySettings(_Bounded):
     """The tail to sample more densely. By default `upper` for power laws, and `both` where very rare events count."""
 
 
-OWN_DISTRIBUTIONS = ("fixed", "log10_pareto", "von_mises", "friction_law", "table", "calibration")
+OWN_DISTRIBUTIONS = ("fixed", "categorical", "log10_pareto", "von_mises", "friction_law", "table", "calibration")
 
 
 def _kind(given: Any) -> str:
@@ -126,6 +143,7 @@ def _kind(given: Any) -> str:
 
 DistributionSettings = Annotated[
     Annotated[FixedSettings, Tag("<fixed>")]
+    | Annotated[CategoricalSettings, Tag("<categorical>")]
     | Annotated[ParetoSettings, Tag("<log10_pareto>")]
     | Annotated[VonMisesSettings, Tag("<von_mises>")]
     | Annotated[FrictionSettings, Tag("<friction_law>")]
@@ -165,6 +183,16 @@ class PlaceSettings(Settings):
         if given not in ({"x", "y"}, {"lon", "lat"}, set()):
             raise ValueError("give x and y, or lon and lat")
         return self
+
+
+def _in_full(entry: Any) -> Any:
+    if isinstance(entry, int | float | str):
+        return {"distribution": "fixed", "value": entry}
+    chances = isinstance(entry, dict) and entry and all(isinstance(each, int | float) for each in entry.values())
+    # With these keys, the name of a distribution was more likely forgotten.
+    if chances and not entry.keys() <= {"low", "high", "loc", "scale", "value", "mean", "shape"}:
+        return {"distribution": "categorical", "probabilities": entry}
+    return entry
 
 
 class HazardSettings(Settings):
@@ -219,13 +247,10 @@ class HazardSettings(Settings):
 
     @field_validator("inputs", mode="before")
     @classmethod
-    def _numbers_are_fixed(cls, given: Any) -> Any:
+    def _short_forms(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        return {
-            name: {"distribution": "fixed", "value": value} if isinstance(value, int | float) else value
-            for name, value in given.items()
-        }
+        return {name: _in_full(entry) for name, entry in given.items()}
 
     @model_validator(mode="after")
     def _catalogue_is_there(self) -> "HazardSettings":

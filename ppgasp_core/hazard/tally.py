@@ -185,7 +185,7 @@ def _with_doubts(
     `outside` and `doubted` are those events' parts of the event probability. Bounds are those of `Tally._bound`.
     """
     event, missed = maps["event_probability"], np.maximum(question.doubted - doubted, 0)
-    maps["outside_share"] = np.minimum((outside + missed) / np.maximum(event + missed, 1e-300), 1)
+    maps["outside_share"] = np.minimum((outside + missed) / np.where(event + missed > 0, event + missed, 1), 1)
     luck = 2 * maps["event_probability_error"] * bool(question.unseen)
     for side, (bound, yearly) in enumerate(bounds):
         name, limit, change = ("upper", np.maximum, missed + luck) if side else ("lower", np.minimum, -doubted - luck)

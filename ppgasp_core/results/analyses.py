@@ -35,7 +35,7 @@ class CalibrationSummary(Result):
 class SuggestionSummary(Result):
     aim: str
     uncertainty_left: float
-    runs: dict[str, list[float]]
+    runs: dict[str, list[float] | list[str]]
     learning_curve: dict[str, list[int] | list[float]]
 
 

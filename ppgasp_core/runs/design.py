@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, listing
@@ -14,7 +15,7 @@ from ..formats.numbers import MISSING_WORDS, parse_number
 from ..formats.readers import read_table
 from ..formats.table import Table
 from ..gp.arrays import Array
-from ..gp.design_range import DesignRange
+from ..gp.settings import InputSettings
 from .settings import SourceSettings, TableOptions
 
 _COUNTS = {"index": 0, "row": 1}
@@ -51,11 +52,11 @@ def id_key(run_id: object) -> str:
     return str(int(text.partition(".")[0])) if re.fullmatch(r"[+-]?[0-9]{1,100}(\.0*)?", text) else text
 
 
-def read_design(path: str, options: TableOptions, names: list[str], limit: int | None = None) -> Design:
-    return design_of(read_table(path, table_request(options)), options, names, limit)
+def read_design(path: str, options: TableOptions, inputs: dict[str, InputSettings], limit: int | None = None) -> Design:
+    return design_of(read_table(path, table_request(options)), options, inputs, limit)
 
 
-def design_of(table: Table, options: TableOptions, names: list[str], limit: int | None) -> Design:
+def design_of(table: Table, options: TableOptions, inputs: dict[str, InputSettings], limit: int | None) -> Design:
     path = table.path
     if not table.has_header:
         raise InputError(f"{path}: its first row holds numbers. Add a first row with the inputs' names.")
@@ -63,7 +64,8 @@ def design_of(table: Table, options: TableOptions, names: list[str], limit: int 
     ids = table.texts(options.id or "run") if has_ids else [str(row) for row in range(len(table.rows))]
     _check_ids(table, ids)
     used = Table(path, table.names, table.rows[:limit], table.lines[:limit], table.decimal)
-    return Design(table, ids[:limit], has_ids, names, used.numbers(names, allow_missing=True), ids)
+    x = used.numbers(list(inputs), True, {name: entry.categories for name, entry in inputs.items()})
+    return Design(table, ids[:limit], has_ids, list(inputs), x, ids)
 
 
 def _check_ids(table: Table, ids: list[str]) -> None:
@@ -147,22 +149,9 @@ def id_array(ids: list[str]) -> Array:
     return np.array(ids, dtype=int if plain else object)
 
 
+def inputs_frame(inputs: dict[str, InputSettings], x: Array, index: Array | None = None) -> pd.DataFrame:
+    return pd.DataFrame({name: entry.shown(x[:, at]) for at, (name, entry) in enumerate(inputs.items())}, index)
+
+
 def run_table(ids: list[str], names: list[str], x: Array, dim: str = "run") -> xr.Dataset:
     return xr.Dataset({"inputs": ((dim, "input"), x)}, {dim: id_array(ids), "input": np.array(names, dtype=object)})
-
-
-def sample_table(ids: list[str], names: list[str], x: Array, covered: DesignRange) -> tuple[xr.Dataset, list[str]]:
-    """The samples with their inputs and flags, and a warning if any lies outside the design."""
-    outside = covered.outside(x)
-    table = run_table(ids, names, x, "sample")
-    table.coords["outside_design"] = (
-        "sample",
-        outside.any(axis=1),
-        {"long_name": "an input lies beyond the runs"},
-    )
-    if not outside.any():
-        return table, []
-    return table, [
-        f"{outside.any(axis=1).sum()} of {len(x)} predictions lie outside the range of the runs, in "
-        f"{listing(np.array(names)[outside.any(axis=0)])}. They are flagged in outside_design."
-    ]

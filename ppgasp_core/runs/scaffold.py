@@ -143,6 +143,13 @@ def _inputs(table: Table, id_column: str) -> tuple[list[str], list[str]]:
     """The lines of [inputs] and of [hazard.inputs]."""
     inputs, distributions = [], []
     for name in (name for at, name in enumerate(table.names) if at != table.find(id_column)):
+        if categories := table.categories(name):
+            inputs.append(f"{_key(name)} = {{ categories = [{', '.join(map(_text, categories))}] }}")
+            chances = ", ".join(f"{_key(each)} = {1 / len(categories):.4g}" for each in categories)
+            distributions.append(
+                f'# {_key(name)} = {{ distribution = "categorical", probabilities = {{ {chances} }} }}'
+            )
+            continue
         try:
             values = table.numbers([name], allow_missing=True)
         except InputError:

@@ -3,18 +3,17 @@
 import numpy as np
 
 from .. import files
-from ..emulator.events import build_events, check_names
-from ..emulator.maps.mistakes import unreached
-from ..emulator.maps.places import find_places
+from ..emulator.events import check_names
 from ..errors import listing, size_text
 from ..geometry import Geometry, Tiling
+from ..gp.arrays import Array
 from ..gp.structure import Structure
 from ..runs.ensemble import Ensemble
 from ..runs.screening import same_inputs
 from ..runs.settings import SourceSettings
 from ..runs.sources import open_mask
 from ..runs.unused import column_notes
-from .largest import largest_value
+from .hazard_check import check_hazard
 from .pipeline import plan
 from .resources import Needs, refuse_oversize, tiling_for
 from .run_warnings import rowless_warnings
@@ -43,9 +42,9 @@ def check_study(session: Session) -> list[str]:
     session.planned = plan(study)
     if saved:
         geometry, tiling, count = saved.geometry, saved.tiling, f"{len(saved.run_ids)}, in the saved emulator"
-        need = refuse_oversize(session, tiling, len(saved.run_ids), saved.dtype)
+        need, x = refuse_oversize(session, tiling, len(saved.run_ids), saved.dtype), saved.array("inputs")[:]
     else:
-        geometry, tiling, count, need = _check_runs(session)
+        geometry, tiling, count, need, x = _check_runs(session)
     lines = [
         f"runs        {count}",
         f"inputs      {', '.join(session.inputs)}",
@@ -64,14 +63,7 @@ def check_study(session: Session) -> list[str]:
         window_of(study.predict, geometry)
         lines.append(f"predictions {len(new_design(session).ids)}")
     if study.hazard:
-        if not study.hazard.uses_calibration:
-            build_events(study.hazard, session.inputs, study.seed).sampler.block(0)
-        find_places(study.hazard, geometry, study.resamples)
-        largest = largest_value(session, max(study.hazard.thresholds))
-        for warning in unreached(study.hazard.thresholds, largest, geometry.units):
-            session.warn(warning)
-        if largest is None:
-            lines.append("note        Whether the runs reach the thresholds is not known until all are read.")
+        lines += [f"note        {note}" for note in check_hazard(session, x, geometry)]
     read_terrain(study, geometry)
     limit, free = study.cluster.worker_memory, files.free_space(study.workdir)
     disk = sum(need.disk.values())
@@ -84,7 +76,7 @@ def check_study(session: Session) -> list[str]:
     ]
 
 
-def _check_runs(session: Session) -> tuple[Geometry, Tiling, str, Needs]:
+def _check_runs(session: Session) -> tuple[Geometry, Tiling, str, Needs, Array]:
     study, settings = session.study, session.study.required_runs
     runs = _ensemble(session, "runs", settings)
     first = runs.first_field()
@@ -108,7 +100,7 @@ def _check_runs(session: Session) -> tuple[Geometry, Tiling, str, Needs]:
         with open_mask(settings.mask, first.geometry, study.resamples):
             pass
     skipped = f" ({len(runs.bad)} skipped: {listing(runs.bad)})" if runs.bad else ""
-    return first.geometry, tiling, f"{count}{skipped}", need
+    return first.geometry, tiling, f"{count}{skipped}", need, runs.x
 
 
 def _ensemble(session: Session, table: str, settings: SourceSettings) -> Ensemble:

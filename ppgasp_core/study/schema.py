@@ -99,7 +99,7 @@ class Study(Settings):
         own, runs = self.validation, self.runs or SourceSettings()
         if own.design is None:
             return None
-        shared = {"decimal", "encoding", "units", "missing", "nodata", "nodata_value", "resample", "mask"}
+        shared = {"decimal", "encoding", "units", "missing", "outliers", "nodata", "nodata_value", "resample", "mask"}
         if (own.stack is None) == (runs.stack is None):
             shared |= {"variable", "columns", "run_dimension", "reduce", "id"}
         stated = own.model_fields_set & set(SourceSettings.model_fields)

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 
 from .. import files
@@ -64,7 +65,10 @@ class Session:
     def inputs(self) -> dict[str, InputSettings]:
         if self.saved_model:
             return saved_inputs(self.study, self.saved_model)
-        return self.study.inputs or table_inputs(self.study, self._table(self.study.required_runs))
+        table = self._table(runs := self.study.required_runs)
+        used = replace(table, rows=table.rows[: runs.limit])
+        given = self.study.inputs or table_inputs(self.study, table)
+        return {name: entry.with_categories(used.categories(name)) for name, entry in given.items()}
 
     @property
     def periods(self) -> list[float | None]:
@@ -79,7 +83,7 @@ class Session:
     def design(self, source: SourceSettings | PredictSettings) -> Design:
         if (key := source.model_dump_json()) not in self._designs:
             limit = source.limit if isinstance(source, SourceSettings) else None
-            self._designs[key] = design_of(self._table(source), source, list(self.inputs), limit)
+            self._designs[key] = design_of(self._table(source), source, self.inputs, limit)
         return self._designs[key]
 
     def warn(self, text: str) -> None:

@@ -98,7 +98,7 @@ def test_learned_rate_and_shape_widen_the_maps(project):
     rate, event = stats.gamma(30.5, scale=1 / 15).rvs(200_000, random_state=1), 10 ** (-0.5 * shape)
     cell = maps.isel(years=0, threshold=0, output=1)
     assert cell["event_probability"] == pytest.approx(event.mean(), rel=0.01)
-    assert cell["probability"] == pytest.approx(np.mean(1 - np.exp(-rate * event.mean())), rel=0.01)
+    assert cell["probability"] == pytest.approx(np.mean(1 - np.exp(-rate * event)), rel=0.003)
     for name, draws in (("event_probability", event), ("probability", 1 - np.exp(-rate * event))):
         np.testing.assert_allclose(
             [cell[f"{name}_lower"], cell[f"{name}_upper"]], np.quantile(draws, [0.025, 0.975]), rtol=0.1

@@ -21,19 +21,21 @@ def _named(key: Any, names: list[str]) -> Any:
     return names[key] if isinstance(key, int | np.integer) and -len(names) <= key < len(names) else key
 
 
-def input_settings(names: list[str], inputs: Mapping[Any, Mapping[str, Any]]) -> dict[str, InputSettings]:
-    described = {_named(key, names): entry for key, entry in described_inputs(inputs).items()}
+def input_settings(names: list[str], inputs: Mapping[Any, InputSettings]) -> dict[str, InputSettings]:
+    described = {_named(key, names): entry for key, entry in inputs.items()}
     for name in described.keys() - set(names):
         raise InputError(f"inputs: x has no column {name!r}. {nearest(str(name), names)}")
     return {name: described.get(name, InputSettings()) for name in names}
 
 
 def described_inputs(inputs: Any) -> dict[Any, InputSettings]:
-    """Each entry is a table as under [inputs], or a pair (low, high)."""
+    """Each entry is a table as under [inputs], a pair (low, high), or a list of words: its categories."""
     if not isinstance(inputs, Mapping):
         raise InputError('inputs: give a dictionary by name, such as {"volume": (5, 7), "direction": {"period": 360}}.')
 
     def table(entry: Any) -> Any:
+        if isinstance(entry, tuple | list) and all(isinstance(each, str) for each in entry):
+            return {"categories": list(entry)}
         pair = isinstance(entry, tuple | list) and len(entry) == 2
         return {"low": entry[0], "high": entry[1]} if pair else dict(entry) if isinstance(entry, Mapping) else entry
 

@@ -2,21 +2,26 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...categories import categories_among, category_codes
 from ...errors import InputError, listing, nearest
 from ...formats.datasets import RUN_DIMS
 from ...formats.field import is_id_name
+from ...formats.numbers import parse_number
 from ...geometry import Geometry
 from ...gp.arrays import Array, is_lazy
+from ...gp.settings import InputSettings
 from ...grid_mapping import GRID_MAPPING
 from ...runs.design import id_key
 from ...store.layout import RESERVED_DIMS
+from .arguments import array_names, input_settings
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Inputs:
     ids: list[str] | None
     counted: bool = False
     """It came as a pandas object with the default index."""
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def labels(self) -> list[str]:
@@ -77,7 +83,9 @@ def _ids(index: pd.Index) -> list[str] | None:
     return None if index.name is None and index.equals(pd.RangeIndex(len(index))) else [str(label) for label in index]
 
 
-def as_inputs(x: Any, label: str, wanted: list[str] | None = None, by_name: bool = True) -> Inputs:
+def as_inputs(
+    x: Any, label: str, described: Mapping[Any, InputSettings], wanted: list[str] | None = None, by_name: bool = True
+) -> Inputs:
     """With `wanted`, those columns: by name where both sides have names, else by position."""
     if isinstance(x, pd.Series):
         x = x.to_frame().T if wanted and len(wanted) > 1 else x.to_frame()
@@ -96,7 +104,8 @@ def as_inputs(x: Any, label: str, wanted: list[str] | None = None, by_name: bool
                 frame = frame[wanted]
             names = list(frame.columns)
         x = frame
-    values = _numbers(x, label).astype(float)
+    has_categories = any(entry.categories for entry in described.values())
+    values = _cells(x, label, has_categories)
     if values.ndim < 2:
         values = values.reshape(1, -1) if wanted and len(wanted) > 1 else values.reshape(-1, 1)
     if values.ndim > 2 or 0 in values.shape or (wanted and values.shape[1] != len(wanted)):
@@ -104,10 +113,35 @@ def as_inputs(x: Any, label: str, wanted: list[str] | None = None, by_name: bool
         raise InputError(
             f"{label} has the shape {values.shape}. Give a row for each run and a column for each of the {columns}."
         )
+    categories = {}
+    if values.dtype == object:
+        known = wanted or names or array_names(values.shape[1], described)
+        entries = input_settings(known, described)
+        for at, name in enumerate(known):
+            values[:, at], own = _coded(values[:, at], entries[name], f"{label}: input {name!r}", wanted is None)
+            categories |= {name: own} if own else {}
+    values = values.astype(float)
     if not np.isfinite(values).all():
         rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
         raise InputError(f"{label}: rows {listing(rows)} hold NaN or infinite values. Fill them in or drop those rows.")
-    return Inputs(values, names, ids, counted and ids is None)
+    return Inputs(values, names, ids, counted and ids is None, categories)
+
+
+def _cells(x: Any, label: str, has_categories: bool) -> Array:
+    """Numbers or, where there may be categories, objects."""
+    if not has_categories:
+        with suppress(InputError):
+            return _numbers(x, label)
+    return np.array(x, dtype=object)
+
+
+def _coded(cells: Array, entry: InputSettings, place: str, is_new: bool) -> tuple[Any, list[str] | None]:
+    """A column as numbers, and its categories. Words in a new design are categories."""
+    if is_new and all(isinstance(cell, str) and parse_number(cell, ".") is None for cell in cells):
+        entry = entry.with_categories(categories_among(cells.tolist()))
+    if entry.categories:
+        return category_codes(cells, entry.categories, place), entry.categories
+    return _numbers(cells, place), None
 
 
 def _numbers(values: Any, label: str) -> Array:

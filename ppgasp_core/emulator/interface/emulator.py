@@ -26,14 +26,13 @@ from ...paths import absolute
 from ...progress import Progress
 from ...results.base import Json
 from ...results.validation import Scores
-from ...runs.design import sample_table
 from ...runs.screening import same_inputs
 from ...settings import parse
 from ...store.fields import FieldStore
 from ..fitting import fit_model
 from ..maps.hazard import map_hazard
 from ..overview import overview_of
-from ..prediction import predict
+from ..prediction import predict, sample_table
 from ..saving import load_model, save_arrays, stored_runs, stored_summary
 from ..settings import PredictionOptions, ValidationOptions
 from ..tiles.in_arrays import InArrays, as_dataset
@@ -41,7 +40,7 @@ from ..tiles.in_stores import read_tile
 from ..tiles.run_array import RunArray
 from ..tiles.workplace import Fitted, HeldOut
 from ..validation import validate
-from .arguments import array_names, input_settings, model_settings, whole_number
+from .arguments import array_names, described_inputs, input_settings, model_settings, whole_number
 from .arrays_in import Inputs, as_inputs, as_outputs, matched
 from .hazard_arguments import hazard_events, with_places
 from .screened import Screen
@@ -69,15 +68,20 @@ def fit(
     are those of a study's [runs].
     """
     screen = Screen(nodata, missing, outliers)
-    given, outputs = as_inputs(x, "x"), as_outputs(y, "y")
+    described = described_inputs(inputs or {})
+    given, outputs = as_inputs(x, "x", described), as_outputs(y, "y")
     values, run_ids = matched(given, outputs)
     names, seed = given.names or array_names(values.shape[1], inputs), whole_number(seed, "seed")
     own_trend = model["trend"] if callable(model.get("trend")) else None
-    structure = Structure(values, input_settings(names, inputs or {}), model_settings(names, model), seed, own_trend)
+    entries = {
+        name: entry.with_categories(given.categories.get(name))
+        for name, entry in input_settings(names, described).items()
+    }
+    structure = Structure(values, entries, model_settings(names, model), seed, own_trend)
     structure.check_names()
     runs, groups = (
         RunArray.of(outputs.values, outputs.geometry),
-        same_inputs(range(len(values)), values, structure.periods),
+        same_inputs(range(len(values)), values, [entry.period for entry in entries.values()]),
     )
     rows, notes = screen.rows(runs.masked(mask), run_ids, groups)
     # Said at once, as they may explain why the runs that are left cannot be fitted.
@@ -130,10 +134,8 @@ class Emulator:
     def __init__(self, trained: Trained, runs: RunArray, run_ids: list[str]) -> None:
         self._trained, self._model, self._runs, self._run_ids = trained, trained.model, runs, run_ids
         self._prepared: dict[int, Cells] | None = {} if runs.small else None
-        structure, floored = trained.model.structure, trained.model.transform.floored
-        self._fitted = Fitted(
-            trained.model, trained.summary, structure.inputs, structure.x, run_ids, structure.seed, floored
-        )
+        structure = trained.model.structure
+        self._fitted = Fitted(trained.model, trained.summary, structure.inputs, structure.x, run_ids, structure.seed)
 
     @cached_property
     def summary(self) -> Json:
@@ -160,7 +162,7 @@ class Emulator:
 
     def _inputs(self, x: Any, label: str) -> Inputs:
         names = self._model.structure.names
-        return as_inputs(x, label, names, by_name=names != array_names(len(names), None))
+        return as_inputs(x, label, self._fitted.inputs, names, by_name=names != array_names(len(names), None))
 
     def _place(self) -> InArrays:
         return InArrays(self._runs, self._prepared)
@@ -193,7 +195,9 @@ class Emulator:
         new, runs, parts = self._inputs(x, "x"), self._runs, []
         step = _LAZY_RESULT_VALUES // runs.tiling.tile_cells if runs.lazy else len(new.values)
         for rows in blocks(len(new.values), step):
-            predict(place := self._place(), self._fitted, new.values[rows], new.labels[rows], options)
+            found = predict(place := self._place(), self._fitted, new.values[rows], new.labels[rows], options)
+            for warning in found.floored:
+                place.progress.warn(warning)
             parts.append(place.result.drop_dims("input"))
         if len(parts) == 1:
             return parts[0]
@@ -221,7 +225,7 @@ class Emulator:
         new, fitted = self._inputs(x, "x"), self._fitted
         drawer = Drawer(new.values, whole_number(draws, "draws", 1), noise, coherent, whole_number(seed, "seed"))
         fields = {"draws": np.concatenate([drawer.draw(*tile) for tile in self._each_tile()], axis=-1)}
-        table = sample_table(new.labels, list(fitted.inputs), new.values, fitted.design_range)[0].drop_dims("input")
+        table = sample_table(new.labels, new.values, fitted)[0].drop_dims("input")
         return as_dataset("predictions", fields, table, self._runs.user_geometry)["draws"]
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **named: Any) -> "Emulator":

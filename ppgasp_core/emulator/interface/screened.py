@@ -79,7 +79,7 @@ class Screen:
 
 def _facts(arrays: list[RunArray], compared: set[int]) -> list[RunFacts]:
     facts = [RunFacts() for array in arrays for _ in range(len(array.values))]
-    for tile in InArrays(arrays[-1])._each(_tile_facts, (arrays[-1].tiling, compared), *arrays):
+    for tile in InArrays(arrays[-1]).each(_tile_facts, (arrays[-1].tiling, compared), *arrays):
         for whole, part in zip(facts, tile, strict=True):
             whole.merge(part)
     return facts

@@ -23,7 +23,14 @@ from ..settings import ValidationOptions
 from ..tiles.totals import Totals
 from ..tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
 from .counting import hazard_maps
-from .doubts import event_mistakes, place_warnings, sampling_warnings, threshold_warnings, unreached_warnings
+from .mistakes import (
+    event_mistakes,
+    film_warnings,
+    place_warnings,
+    sampling_warnings,
+    threshold_warnings,
+    unreached_warnings,
+)
 from .outside import NOTABLE, measure_outside, outside_warning
 from .places import Region, RegionHits, find_places, masked_site, modelled_shares, region_maps
 from .stream import EventStream, event_stream
@@ -67,7 +74,7 @@ def map_hazard(place: Workplace, fitted: Fitted, events: Events, resample: bool 
     place.prepare(_layout(place.runs, names, events))
 
     sample = place.sample(SCORED_CELLS, fitted.seed)
-    standard, quality, outlook, unreached = place.call(study_sample, model, fitted.summary, sample, events)
+    standard, quality, outlook, sample_warnings = place.call(study_sample, model, fitted.summary, sample, events)
     stream = event_stream(place, fitted, events, outlook.survey)
     outside = measure_outside(stream.outside, fitted.design_range, list(fitted.inputs), settings)
     job = _Job(stream, thresholds, replace(outlook.question, doubted=stream.doubted), regions, standard)
@@ -93,19 +100,12 @@ def map_hazard(place: Workplace, fitted: Fitted, events: Events, resample: bool 
         sites={name: curves[name] for name in sites},
         regions=_regions(place, list(settings.regions), totals, job) if regions else {},
     )
-    fell_back = quality is not None and standard.counting != settings.counting
-    warnings = summary.quality_warnings + [_NOT_CALIBRATED] * fell_back + event_mistakes(events, fitted.design_range)
+    warnings = summary.quality_warnings + sample_warnings + event_mistakes(events, fitted.design_range)
     if outside.doubted or outlook.far > NOTABLE:
         warnings.append(outside_warning(outside, job.question.ceiling and job.question.ceiling[0]))
-    warnings += (
-        unreached
-        + sampling_warnings(summary, job.question.unseen)
-        + place_warnings(summary, place.runs.geometry, settings)
-    )
-    if totals.maxima:
-        warnings += threshold_warnings(
-            settings.thresholds, float(totals.maxima["largest"]), fitted.summary, place.runs.geometry.units
-        )
+    largest, geometry = float(totals.maxima["largest"]) if totals.maxima else None, place.runs.geometry
+    warnings += sampling_warnings(summary, outlook.unseen) + place_warnings(summary, geometry, settings)
+    warnings += threshold_warnings(settings.thresholds, largest, geometry.units)
     return Mapped(summary, warnings, names, totals.signatures)
 
 
@@ -134,7 +134,9 @@ def study_sample(
     standard = Standard.of(model, sample if settings.counting == "calibrated" else None, yardstick, None, events)
     quality = _scores(_left_out_sums(model, y, standard), standard) if y.size else None
     shares = standard.check.weights
-    return standard, quality, survey_events(model, y, events, shares), unreached_warnings(model, sample, events, shares)
+    warnings = unreached_warnings(model, sample, events, shares) + film_warnings(settings.thresholds, summary)
+    warnings += [_NOT_CALIBRATED] * (quality is not None and standard.counting != settings.counting)
+    return standard, quality, survey_events(model, y, events, shares), warnings
 
 
 def _left_out_sums(model: Model, y: Array, standard: Standard) -> Sums:

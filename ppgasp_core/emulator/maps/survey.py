@@ -39,6 +39,7 @@ class Survey:
 class Outlook:
     survey: Survey
     question: Question
+    unseen: float
     far: float
     """The probability of the events that lie beyond the sliver about the runs."""
 
@@ -58,8 +59,9 @@ def survey_events(model: Model, y: Array, events: Events, shares: Array) -> Outl
     points = covered.points(covered.runs)
     slopes = np.linalg.lstsq(points - points.mean(axis=0), model.transform.latent(y), rcond=1e-6)[0]
     agreement = slopes.sum(axis=1) / np.maximum(np.abs(slopes).sum(axis=1), 1e-300)
+    lines = np.array([each.is_line for each in covered.dimensions])
     firsts = np.cumsum([0, *(each.size for each in covered.dimensions[:-1])])
-    growth = np.trunc(np.clip(agreement[firsts] / _ONE_WAY, -1, 1)) * [each.is_line for each in covered.dimensions]
+    growth = np.trunc(np.clip(agreement[firsts] / _ONE_WAY, -1, 1)) * lines
     survey = Survey(shares, growth)
 
     if some.case_weights is not None and question.tails.size:
@@ -71,15 +73,16 @@ def survey_events(model: Model, y: Array, events: Events, shares: Array) -> Outl
     if doubted < _MATERIAL * events.rarest:
         survey = Survey(shares)
     elif question.tails.size and y.size:
-        beyond = np.max(np.abs(some.x - covered.clip(some.x)) / (covered.high - covered.low) * np.abs(growth), axis=1)
+        beyond = np.max(np.abs(some.x - covered.clip(some.x)) / (covered.high - covered.low) * lines, axis=1)
         reach = np.quantile(beyond, max(0.0, 1 - question.tails.min() / 4), weights=some.weights, method="inverted_cdf")
         question = replace(question, ceiling=(float(_MOST_GROWTH * (1 + reach)), float(np.ptp(y, axis=0).max())))
     # The lightest samples are those that were drawn for the tails.
     lightest, slack = (0.5, _TABLE_SLACK) if events.sampler.only_table else (0.01, 1)
     unseen = float(np.quantile(some.weights[some.weights > 0], lightest)) * len(some.weights) / events.sampler.count
-    if unseen > slack * events.rarest:
-        question = replace(question, unseen=unseen)
-    return Outlook(survey, question, float(some.weights @ covered.far(some.x).any(axis=1)))
+    unseen *= unseen > slack * events.rarest
+    # A table is the distribution itself, and has no sampling error.
+    question = replace(question, unseen=0.0 if events.sampler.only_table else unseen)
+    return Outlook(survey, question, unseen, float(some.weights @ covered.far(some.x).any(axis=1)))
 
 
 def _learned_tails(some: Samples, order: Array, rate: Rate, periods: tuple[float, ...], levels: list[float]) -> Array:

@@ -18,7 +18,7 @@ from ...gp.prediction.model import Cells, Model
 from ...grid_mapping import field_attributes, placed_coordinates
 from ...progress import Progress
 from ...store.layout import STORES, own_names
-from .run_array import RunArray, refuse_gaps
+from .run_array import RunArray
 from .totals import Totals
 from .workplace import Layout, Runs, Tile, TileFunction, Value, Workplace
 
@@ -80,14 +80,14 @@ class InArrays(Workplace):
     runs: RunArray
     in_this_process = True
 
-    def __init__(self, runs: RunArray, prepared: dict[int, Cells] | None = None, nodata: str = "mask") -> None:
-        """`prepared` keeps what prediction derives from each tile. `nodata` says whether gaps are an error."""
-        self.runs, self.prepared, self.nodata = runs, prepared, nodata
+    def __init__(self, runs: RunArray, prepared: dict[int, Cells] | None = None) -> None:
+        """`prepared` keeps what prediction derives from each tile."""
+        self.runs, self.prepared = runs, prepared
         self.pool, self.progress, self.scratch, self.result_type = InlinePool(), Progress(), None, float
         self.layout = Layout("runs", {}, xr.Dataset())
         self.result = xr.Dataset()
 
-    def _each(self, function: Callable[..., Value], first: object, *arrays: RunArray) -> Iterator[Value]:
+    def each(self, function: Callable[..., Value], first: object, *arrays: RunArray) -> Iterator[Value]:
         """function(first, number, each array's block), for each tile in turn."""
         tiling = self.runs.tiling
         if not any(array.lazy for array in arrays):
@@ -104,7 +104,7 @@ class InArrays(Workplace):
             )
 
     def sample(self, size: int, seed: int) -> CellSample:
-        return merge_samples(self._each(_sample_tile, (self.runs.tiling, size, seed, self.nodata), self.runs), size)
+        return merge_samples(self.each(_sample_tile, (self.runs.tiling, size, seed), self.runs), size)
 
     def prepare(self, layout: Layout) -> None:
         self.layout = layout
@@ -124,7 +124,7 @@ class InArrays(Workplace):
             fields = _deferred(work, runs)
         else:
             tiles = []
-            for found, own in self._each(_Work.run, work, *arrays):
+            for found, own in self.each(_Work.run, work, *arrays):
                 tiles.append(found)
                 totals.add(own)
             fields = (
@@ -141,9 +141,8 @@ class InArrays(Workplace):
         self.result = self.result.merge(small, combine_attrs="override")
 
 
-def _sample_tile(asked: tuple[Tiling, int, int, str], number: int, block: Array) -> CellSample:
-    (tiling, size, seed, nodata), y = asked, block.reshape(len(block), -1)
-    refuse_gaps(y, nodata)
+def _sample_tile(asked: tuple[Tiling, int, int], number: int, block: Array) -> CellSample:
+    (tiling, size, seed), y = asked, block.reshape(len(block), -1)
     return CellSample.of(y, tiling.cell_range(number).start, size, seed)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...errors import InputError, listing
 from ...formats.field import Field
 from ...geometry import Geometry, Tiling, Window
 from ...gp.arrays import Array, is_lazy
@@ -91,20 +90,3 @@ class RunArray:
                 return opened.values()
         geometry = Geometry.of(mask) if isinstance(mask, xr.DataArray) else None
         return as_mask(Field.of(np.asarray(mask), geometry), "mask", self.user_geometry).values()
-
-
-def refuse_gaps(y: Array, nodata: str) -> None:
-    if np.isfinite(y).all():
-        return
-    if np.isinf(y).any():
-        raise InputError(
-            f"y: rows {listing(np.flatnonzero(np.isinf(y).any(axis=1)))} hold infinite values. Drop those runs."
-        )
-    missing = np.isnan(y)
-    rows = np.flatnonzero((missing & ~missing.all(axis=0)).any(axis=1))
-    if len(rows) and nodata == "error":
-        raise InputError(
-            f"y: rows {listing(rows)} have NaN in cells where other runs have values. If that means "
-            'dry, pass nodata="zero"; '
-            'to leave such cells out, pass nodata="mask".'
-        )

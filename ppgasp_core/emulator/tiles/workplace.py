@@ -62,7 +62,6 @@ class Fitted:
     x: Array
     run_ids: list[str]
     seed: int
-    floored: bool
 
     @cached_property
     def design_range(self) -> DesignRange:

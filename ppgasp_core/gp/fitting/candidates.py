@@ -77,7 +77,9 @@ def floor_for(structure: Structure, sample: CellSample) -> Floor:
         raise InputError(f'model.floor: the runs go down to {sample.lowest:g}. Lower it, or set floor = "none".')
     if asked == "none" or (asked == "auto" and structure.settings.transform == "log"):
         return Floor()
-    return find_floor(sample.head(SCORED_CELLS).values, sample.lowest, asked) or Floor()
+    found = find_floor(sample.head(SCORED_CELLS).values, sample.lowest, asked) or Floor()
+    # The papers' model knows no floor but zero.
+    return Floor() if asked == "auto" and structure.settings.form == "product" and found.level != 0 else found
 
 
 def transforms_for(structure: Structure, sample: CellSample, floor: Floor) -> list[Transform]:
