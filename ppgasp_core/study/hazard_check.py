@@ -55,7 +55,9 @@ def _place_warnings(session: Session, settings: HazardSettings, geometry: Geomet
             for at, region in enumerate(regions):
                 if (inside := region.cells(geometry, window)).any():
                     counts[:, at] += (inside & modelled(window)).sum(), inside.sum()
-    shares = modelled_shares(dict(zip(settings.regions, regions, strict=True)), *counts.tolist(), geometry)
+    shares = modelled_shares(
+        dict(zip(settings.regions, regions, strict=True)), counts[0].tolist(), counts[1].tolist(), geometry
+    )
     return cover_warnings(settings, shares, geometry)
 
 

@@ -113,7 +113,7 @@ def as_inputs(
         raise InputError(
             f"{label} has the shape {values.shape}. Give a row for each run and a column for each of the {columns}."
         )
-    categories = {}
+    categories: dict[str, list[str]] = {}
     if values.dtype == object:
         known = wanted or names or array_names(values.shape[1], described)
         entries = input_settings(known, described)
