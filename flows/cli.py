@@ -60,7 +60,7 @@ def parser() -> argparse.ArgumentParser:
         if stage == "suggest":
             option("--runs", type=int, help="how many, in place of suggest.runs")
     option = add("status", "say what is done, stale or missing", "study", "--workdir")
-    option("--verify", action="store_true", help="also read every chunk and check its checksum")
+    option("--verify", action="store_true", help="also read every chunk and file, and check its checksum")
     option = add("reproduce", "run a study again from its manifest, and say whether the results are the same")
     option("manifest", metavar="MANIFEST", help="the manifest.json of the earlier run")
     option("--out", metavar="DIR", default="reproduced.out", help="the workdir of the new run")
@@ -103,6 +103,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (InputError, ClusterError) as error:
             print(f"Error: {commands.printable(str(error))}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
+        except MemoryError:
+            print("Error: out of memory. `ppgasp check` says what the study needs; give it more.", file=sys.stderr)
+            return 1
         except KeyboardInterrupt:
             print("Stopped. The next run resumes where this one ended.", file=sys.stderr)
             return 1

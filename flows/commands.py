@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from ppgasp_core.errors import InputError
 from ppgasp_core.progress import Progress, TerminalProgress, printable
 
 __all__ = ["TerminalProgress", "printable"]
@@ -16,7 +17,7 @@ def _run(path: str, workdir: str | None, direct: bool, force: bool, progress: Pr
         from ppgasp_core.study.runner import run_stages
         from ppgasp_core.study.study_file import load_study
 
-        _show(run_stages(load_study(path, workdir), progress, None, force))
+        _show(run_stages(load_study(path, workdir), progress, None, force, path))
     else:
         from .embedded import run_with_prefect
 
@@ -41,7 +42,7 @@ def stage(options: Namespace, progress: Progress) -> None:
     study = load_study(options.study, options.workdir)
     if getattr(options, "runs", None) is not None:
         study = study.with_table("suggest", runs=options.runs)
-    _show(run_stages(study, progress, options.command, options.force))
+    _show(run_stages(study, progress, options.command, options.force, options.study))
 
 
 def design(options: Namespace, progress: Progress) -> None:
@@ -59,22 +60,30 @@ def init(options: Namespace, progress: Progress) -> None:
 
 
 def check(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.ownership import workdir_clash
     from ppgasp_core.study.preflight import check_study
     from ppgasp_core.study.session import Session
     from ppgasp_core.study.study_file import load_study
 
-    lines = check_study(Session(load_study(options.study, options.workdir), progress))
+    session = Session(load_study(options.study, options.workdir), progress)
+    if clash := workdir_clash(session.workdir, options.study):
+        raise InputError(clash)
+    lines = check_study(session)
     _show("\n".join([*lines, "No fault found. The values in the run files are checked when they are ingested."]))
 
 
 def status(options: Namespace, progress: Progress) -> int:
+    from ppgasp_core.study.ownership import workdir_clash
     from ppgasp_core.study.session import Session
     from ppgasp_core.study.status import verified_states
     from ppgasp_core.study.study_file import load_study
     from ppgasp_core.study.variation import variations
 
     study = load_study(options.study, options.workdir)
-    states = verified_states(Session(study, progress), options.verify)
+    session = Session(study, progress)
+    if clash := workdir_clash(session.workdir, options.study):
+        progress.warn(clash)
+    states = verified_states(session, options.verify)
     lines = [f"{name:<12}{state.word:<10}{state.detail}" for name, state in states.items()]
     _show("\n".join([f"Results in {study.workdir}", *lines, *(f"variation   {path}" for path in variations(study))]))
     return 2 if any(state.word == "damaged" for state in states.values()) else 0

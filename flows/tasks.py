@@ -116,9 +116,9 @@ def allowed_study(path: str, workdir: str | None = None) -> Study:
 def run_stages(path: str, target: str | None, force: bool, variation: Variation) -> dict[str, Any]:
     caller = CALLER.get()
     study, parent = variation.applied(allowed_study(path, caller.workdir if caller else None))
-    stages = plan(study, target)
+    stages, progress = plan(study, target), PrefectProgress(caller.progress if caller else None)
     # The session owns the cluster. A cancellation arrives as an exception here, and so closes it.
-    with open_session(study, stages, PrefectProgress(caller.progress if caller else None), force, parent) as session:
+    with open_session(study, stages, progress, force, parent, path) as session:
         token = _SESSION.set(session)
         try:
             for stage in stages:

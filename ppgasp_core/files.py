@@ -63,6 +63,15 @@ def tree(folder: str) -> list[str]:
     return sorted(path[len(inner.rstrip("/")) + 1 :] for path in fs.find(inner))
 
 
+def stamp(path: str) -> Any:
+    """Changes whenever the content may have. The inode's change time also exposes a restored modification time."""
+    if is_remote(path):
+        fs, inner = filesystem(path)
+        return fs.ukey(inner)
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def read_bytes(path: str) -> bytes:
     fs, inner = filesystem(path)
     return bytes(fs.cat_file(inner))

@@ -3,10 +3,11 @@
 .ppgasp/stages/<stage>.json     the record of the published result
 .ppgasp/drafts/<stage>/<key>/   out/ (the results), done/ (finished parts), work/ (scratch), whole.json
 .ppgasp/owned.json              the files that we wrote, and so may replace
+.ppgasp/changed/                published files that someone had changed when we wrote them again
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,8 @@ from ..results.base import Json, Result
 from .fields import FieldStore, store_attributes
 from .layout import FORMAT_VERSION, VERSION_KEY, check_version
 from .lock import exclusive
+from .seals import is_intact, seal_of
+from .sidecars import remove_sidecars
 
 Record = Json
 
@@ -74,16 +77,33 @@ class Workdir:
         return exclusive(self.private("lock"), on_wait)
 
     def record(self, stage: str) -> Record | None:
-        """The record of a stage whose results are all in place."""
-        record = self._last_record(stage)
-        whole = record and record["published"] and all(files.exists(self.path(name)) for name in record["outputs"])
-        return record if whole else None
+        """The record of a stage whose results are all in place, as they were written."""
+        record = self.last_record(stage)
+        return record if record and record["published"] and not self.faults(record) else None
 
-    def _last_record(self, stage: str) -> Record | None:
+    def last_record(self, stage: str) -> Record | None:
         record = files.read_json(self.private("stages", f"{stage}.json"))
         if record is not None:
             check_version(self.root, record)
         return record  # type: ignore[no-any-return]
+
+    def faults(self, record: Record, read: bool = False) -> dict[str, str]:
+        """The outputs that are "missing" or "changed". Records of earlier releases have no seals."""
+        found, seals = {}, record.get("seals", {})
+        for name in record["outputs"]:
+            if not files.exists(self.path(name)):
+                found[name] = "missing"
+            elif name in seals and not is_intact(self.path(name), seals[name], read):
+                found[name] = "changed"
+        return found
+
+    def keep_changed(self, stage: str) -> list[str]:
+        """Copy the stage's changed files to changed/, as the changes may be someone's work."""
+        record = self.last_record(stage)
+        names = [name for name, fault in self.faults(record).items() if fault == "changed"] if record else []
+        for name in names:
+            files.duplicate(self.path(name), self.private("changed", name))
+        return names
 
     def verify(self, record: Record, read: bool = False) -> None:
         for name in record["outputs"]:
@@ -125,7 +145,7 @@ class Workdir:
                     f"{path} is in the way, and ppgasp did not write it. Move it, or choose another workdir."
                 )
 
-    def claim(self, names: list[str]) -> None:
+    def _claim(self, names: list[str]) -> None:
         self.check_ours(names)
         owned = files.read_json(self.private("owned.json")) or []
         if not set(names) <= set(owned):
@@ -139,13 +159,12 @@ class Workdir:
                     if leftover.endswith(".partial"):
                         files.remove(files.join(draft.out(name), leftover))
                 FieldStore(draft.out(name)).verify()
-        self.claim(outputs)
-        previous = self._last_record(stage) or {"outputs": []}
-        record = record | {VERSION_KEY: FORMAT_VERSION, "outputs": outputs, "published": True}
+        self._claim(outputs)
+        previous = self.last_record(stage) or {"outputs": []}
+        record = record | {VERSION_KEY: FORMAT_VERSION, "outputs": outputs, "published": True, "seals": {}}
         journal = {"record": record, "dropped": sorted(set(previous["outputs"]) - set(outputs))}
         files.write_json(files.join(draft.path, "whole.json"), journal, indent=None)
-        self._install(stage, draft, journal)
-        return record
+        return self._install(stage, draft, journal)
 
     def recover(self) -> None:
         """Finish any publication that was cut short."""
@@ -155,17 +174,21 @@ class Workdir:
                 if journal := files.read_json(files.join(draft.path, "whole.json")):
                     self._install(stage, draft, journal)
 
-    def _install(self, stage: str, draft: Draft, journal: Json) -> None:
+    def _install(self, stage: str, draft: Draft, journal: Json) -> Record:
         """Safe to repeat from any point."""
         record, place = journal["record"], self.private("stages", f"{stage}.json")
         files.write_json(place, record | {"published": False}, indent=None)
+        remove_sidecars(self.root, [*record["outputs"], *journal["dropped"]])
         for name in record["outputs"]:
             if files.exists(draft.out(name)):
                 replace(draft.out(name), self.path(name), draft.work(f"old-{files.name_of(name)}"))
         for name in journal["dropped"]:
             files.remove(self.path(name))
-        files.write_json(place, record, indent=None)
+        plain = [name for name in record["outputs"] if not name.endswith(".zarr") and files.exists(self.path(name))]
+        sealed: Record = record | {"seals": {name: seal_of(self.path(name)) for name in plain}}
+        files.write_json(place, sealed, indent=None)
         self.discard_drafts(stage)
+        return sealed
 
     def adopt(self, stage: str, source: "Workdir", record: Record) -> Record:
         """Take over another workdir's result without computing it again."""
@@ -175,6 +198,11 @@ class Workdir:
             copy = files.duplicate_tree if name.endswith(".zarr") else files.duplicate
             copy(source.path(name), draft.out(name))
         return self.publish(stage, draft, record)
+
+
+def top_names(outputs: Iterable[str]) -> list[str]:
+    """As a listing of the workdir shows them: a folder stands for its files."""
+    return list(dict.fromkeys(name.partition("/")[0] + "/" * ("/" in name) for name in outputs))
 
 
 def _outputs(draft: Draft) -> list[str]:

@@ -13,7 +13,7 @@ from ..store.signature import SAME_WITHIN, difference
 from ..store.workdir import Record
 from .session import Session
 
-NAME = "manifest.json"
+NAME, RECORD = "manifest.json", "manifest"
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -27,7 +27,7 @@ _PACKAGES = (
     "emcee",
     "prefect",
 )
-_NOT_RESULTS = {"workdir", "cluster"}
+NOT_RESULTS = {"workdir", "cluster"}
 
 
 def package_versions() -> dict[str, str]:
@@ -67,8 +67,10 @@ def write_manifest(session: Session, records: dict[str, Record]) -> None:
         "model": {key: model[key] for key in ("ranges", "nugget", "transform") if key in model},
         "signatures": results,
     }
-    session.workdir.claim([NAME])
-    files.write_json(session.workdir.path(NAME), manifest)
+    # Published as a stage's files are, so that `status` can vouch for it.
+    draft = session.workdir.draft(RECORD, "whole")
+    files.write_json(draft.out(NAME), manifest)
+    session.workdir.publish(RECORD, draft, {})
 
 
 @dataclass(frozen=True)
@@ -155,5 +157,5 @@ def _portable(manifest: Json) -> tuple[Json, Json]:
             }
         return {key: node.removeprefix(folder) if isinstance(node, str) else node}
 
-    study = {key: value for key, value in manifest["study"].items() if key not in _NOT_RESULTS}
+    study = {key: value for key, value in manifest["study"].items() if key not in NOT_RESULTS}
     return flat(study, ""), {path.removeprefix(folder): content for path, content in manifest["inputs"].items()}

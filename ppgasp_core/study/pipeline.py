@@ -4,7 +4,7 @@ import time
 from datetime import UTC, datetime
 
 from .. import files
-from ..errors import InputError, nearest
+from ..errors import InputError, listing, nearest
 from ..runs.fingerprints import digest
 from ..store.workdir import Record
 from .manifest import package_versions
@@ -51,11 +51,15 @@ def ensure(session: Session, stage: str) -> Record:
     if record and record["fingerprint"] == fingerprint:
         workdir.verify(record)
         state = "up to date"
-    elif (record := _from_parent(session, stage, fingerprint)) is not None:
-        state = "reused"
     else:
-        record = _build(session, stage, fingerprint, parts)
-        state = f"done in {record['seconds']:.1f} s"
+        if changed := workdir.keep_changed(stage):
+            session.warn(
+                f"Changed or damaged since ppgasp wrote it: {listing(changed)}. The {stage} stage runs again; "
+                f"what was there is kept in {workdir.private('changed')}."
+            )
+        reused = _from_parent(session, stage, fingerprint)
+        record = reused or _build(session, stage, fingerprint, parts)
+        state = "reused" if reused else f"done in {record['seconds']:.1f} s"
     session.records[stage] = record
     session.progress.note(f"{stage}: {state}")
     for warning in session.warnings(stage):

@@ -38,7 +38,7 @@ def reproduce_study(path: str, workdir: str, data: str | None, progress: Progres
     if not files.exists(source := study.model.load or study.required_runs.design):
         raise InputError(f"{source} is not there. Say where its folder is now with --data.")
     stages = [stage for stage in plan(study) if stage in original["stages"]]
-    with open_session(study, stages, progress, force=True) as session:
+    with open_session(study, stages, progress, force=True, source=path) as session:
         for stage in stages:
             ensure(session, stage)
     return compare_manifests(original, files.read_json(files.join(workdir, NAME)))

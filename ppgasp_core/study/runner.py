@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from ..errors import ClusterError, InputError
 from ..progress import Progress, TerminalProgress
 from ..results.base import Json
-from ..store.workdir import Workdir
+from ..store.workdir import Workdir, top_names
 from .manifest import NAME, write_manifest
+from .ownership import take_workdir
 from .pipeline import ensure, plan
 from .preflight import check_settings
 from .schema import Study
 from .session import Session
-from .status import stage_states
+from .status import doubts, stage_states
 from .study_file import load_study
 
 
@@ -42,9 +43,7 @@ class StudyResult:
         for stage, summary in self.summaries.items():
             lines.append(f"  {stage:<12}{summary['headline']}{'' if stage in self.built else ' (up to date)'}")
         lines += [f"\n{summary['text']}\n" for summary in self.summaries.values() if "text" in summary]
-        names = dict.fromkeys(
-            name.partition("/")[0] + "/" * ("/" in name) for group in self.outputs.values() for name in group
-        )
+        names = top_names(name for group in self.outputs.values() for name in group)
         lines += [f"Results in {self.workdir}", f"  {'  '.join([*names, NAME])}"]
         if "report.html" in names:
             lines.append(f"Open {self.workdir}/report.html")
@@ -56,9 +55,14 @@ class StudyResult:
 
 @contextmanager
 def open_session(
-    study: Study, stages: list[str], progress: Progress, force: bool = False, parent: Workdir | None = None
+    study: Study,
+    stages: list[str],
+    progress: Progress,
+    force: bool = False,
+    parent: Workdir | None = None,
+    source: str | None = None,
 ) -> Iterator[Session]:
-    """A variation takes its parent's lock, so that no two runs of a study overlap."""
+    """A variation takes its parent's lock, so that no two runs of a study overlap. `source` is the study file."""
     session = Session(study, progress, force, parent)
     session.planned = stages
     home = parent or session.workdir
@@ -72,6 +76,8 @@ def open_session(
             workdir.recover()
         session.workdir.check_ours([NAME])
         check_settings(session)
+        if source:
+            take_workdir(home, source, force, progress)
         try:
             yield session
         except InputError:
@@ -84,9 +90,8 @@ def open_session(
 
 def _write_manifest(session: Session) -> None:
     states = stage_states(session)
-    for stage, state in states.items():
-        if state.word == "left over":
-            session.progress.warn(f"The {stage} results are not current: {state.detail}.")
+    for doubt in doubts(session, states):
+        session.progress.warn(doubt)
     current = {stage: session.records[stage] for stage in plan(session.study) if states[stage].done}
     write_manifest(session, current)
 
@@ -112,9 +117,11 @@ def _disk_faults(workdir: str) -> Iterator[None]:
         raise
 
 
-def run_stages(study: Study, progress: Progress, stage: str | None = None, force: bool = False) -> StudyResult:
+def run_stages(
+    study: Study, progress: Progress, stage: str | None = None, force: bool = False, source: str | None = None
+) -> StudyResult:
     stages = plan(study, stage)
-    with open_session(study, stages, progress, force) as session:
+    with open_session(study, stages, progress, force, source=source) as session:
         for name in stages:
             ensure(session, name)
     return StudyResult.of(session)
@@ -132,4 +139,5 @@ def run_study(
 
     With `stage`, run only that one and what it needs. `force` redoes stages that are up to date.
     """
-    return run_stages(load_study(study, workdir), TerminalProgress() if progress else Progress(), stage, force)
+    shown = TerminalProgress() if progress else Progress()
+    return run_stages(load_study(study, workdir), shown, stage, force, os.fspath(study))

@@ -35,11 +35,15 @@ _PATHS = (
 )
 
 
+def study_path(path: str | os.PathLike[str]) -> str:
+    """A folder stands for its study.toml."""
+    path = absolute(path)
+    return os.path.join(path, "study.toml") if os.path.isdir(path) else path
+
+
 def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | None = None) -> Study:
     """`workdir` replaces the study's own, and starts at the current folder."""
-    path = absolute(path)
-    if os.path.isdir(path):
-        path = os.path.join(path, "study.toml")
+    path = study_path(path)
     content = read_study_file(path)
     if path.endswith(".json"):
         content = content["study"]

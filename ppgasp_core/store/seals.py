@@ -1,0 +1,31 @@
+"""Checksums of the published files that are not stores. A store's chunks carry their own."""
+
+import zlib
+from functools import lru_cache
+
+from .. import files
+from ..results.base import Json
+
+_READ_BYTES = 1 << 22
+
+
+def seal_of(path: str) -> Json:
+    stamp = str(files.stamp(path))
+    return {"stamp": stamp, "content": _content(path, stamp)}
+
+
+def is_intact(path: str, seal: Json, read: bool) -> bool:
+    """Maps can be large, so without `read` only a file whose size or times have changed is read."""
+    stamp = str(files.stamp(path))
+    return (stamp == seal["stamp"] and not read) or _content(path, stamp) == seal["content"]
+
+
+@lru_cache(maxsize=1 << 16)
+def _content(path: str, stamp: str) -> str:
+    """The stamp is only the cache's key."""
+    fs, inner = files.filesystem(path)
+    size = checksum = 0
+    with fs.open(inner, "rb") as stream:
+        while block := stream.read(_READ_BYTES):
+            size, checksum = size + len(block), zlib.crc32(block, checksum)
+    return f"{size} bytes, CRC-32 {checksum:08x}"
