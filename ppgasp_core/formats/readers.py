@@ -5,7 +5,7 @@ import os
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -136,7 +136,10 @@ def _table(path: str, request: Request) -> Table:
         return r_table(path, request.variable)
     if kind not in ("table", "excel"):
         raise InputError(f"it is a {kind} file, not a table. Give a CSV, TSV, xlsx or R file")
-    return excel_table(path, request) if kind == "excel" else text_table(path, request)
+    with suppress(MemoryError):
+        return excel_table(path, request) if kind == "excel" else text_table(path, request)
+    # Raised out here, where the rows have been freed.
+    raise InputError("the table does not fit in memory. Use fewer rows, or NetCDF for the outputs")
 
 
 def _warn(note: str) -> None:

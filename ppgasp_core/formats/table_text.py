@@ -1,10 +1,11 @@
 """Finds the table in a text file or a spreadsheet: its delimiter, header row and decimal mark."""
 
 import csv
-import io
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from ..errors import InputError, import_extra, listing, nearest
 from .field import Request
 from .numbers import MISSING_WORDS, decimal_evidence, is_number, parse_number
 from .table import Table, cell_text
+from .table_writer import unguarded
 from .text import read_text
 
 Row = tuple[int, list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SUMMARY_WORDS = ("total", "totals", "sum", "mean", "average")
 _SNIFFED_CHARACTERS = 200_000
+MOST_ROWS, MOST_VALUES = 2_000_000, 15_000_000
+"""Each cell is held as a string, so either takes up to about 2 GB."""
 
 
 def text_table(path: str, request: Request) -> Table:
@@ -27,8 +31,10 @@ def text_table(path: str, request: Request) -> Table:
     if declared := re.match(r'"?sep=(.)"?[ ,;\t]*(?=\n)', text):
         text = text[declared.end() :]
     delimiter = declared[1] if declared else _sniff(text)
+    _check_size(text.count("\n") - 1, 0 if delimiter == " " else text.count(delimiter))
     lines = text.split("\n")
-    table = _table(path, _split(text, delimiter), request.decimal, delimiter, lines)
+    del text
+    table = _table(path, _split(lines, delimiter), request.decimal, delimiter, lines)
     cells = (cell for row in (table.names, *table.rows) for cell in row)
     if not (unsure := guessed and list(dict.fromkeys(cell for cell in cells if not cell.isascii()))):
         return table
@@ -46,9 +52,10 @@ def excel_table(path: str, request: Request) -> Table:
         for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
             # Some programs write a wrong size, which would hide rows.
             sheet.reset_dimensions()
-            rows = [(line, list(map(cell_text, row))) for line, row in enumerate(sheet.values, 1)]
+            rows = _filled_rows((line, list(map(cell_text, row))) for line, row in enumerate(sheet.values, 1))
             width = max((len(cells) for _, cells in rows), default=0)
-            sheets[sheet.title] = [(line, cells + [""] * (width - len(cells))) for line, cells in rows if any(cells)]
+            _check_size(len(rows), len(rows) * width)
+            sheets[sheet.title] = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     if request.sheet and request.sheet not in sheets:
         raise InputError(f"it has no sheet {request.sheet!r}. {nearest(request.sheet, sheets)}")
     filled = [name for name, rows in sheets.items() if any(_holds_numbers(cells) for _, cells in rows)]
@@ -57,37 +64,67 @@ def excel_table(path: str, request: Request) -> Table:
     return _table(path, sheets[request.sheet or (filled or list(sheets))[0]], request.decimal, "", [])
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _check_size(rows: int, values: int) -> None:
+    if rows > MOST_ROWS or values > MOST_VALUES:
+        limit = f"{MOST_ROWS:,} rows" if rows > MOST_ROWS else f"{MOST_VALUES:,} values"
+        raise InputError(f"it holds more than a table's limit of {limit}. Use fewer rows, or NetCDF for the outputs")
+
+
+def _filled_rows(rows: Iterable[Row]) -> list[Row]:
+    """Stops before the rows fill the memory."""
+    kept, values = [], 0
+    for line, cells in rows:
+        if any(cells):
+            kept.append((line, cells))
+            _check_size(0, values := values + len(cells))
+    return kept
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    ended = ((line.replace("\t", " ").strip(" ") if delimiter == " " else line) + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in cells]) for cells in reader]
+        return _filled_rows((reader.line_num, [cell.strip().strip("\u200b") for cell in cells]) for cells in reader)
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} cannot be split into columns ({error}). Check its quotes") from None
-    return [(line, cells) for line, cells in rows if any(cells)]
 
 
 def _sniff(text: str) -> str:
-    """The delimiter under which most cells are numbers and the header has a name for each."""
-    head = text[:_SNIFFED_CHARACTERS]
+    """The delimiter under which the header has a name for each value, and then most cells are numbers."""
+    head = text[:_SNIFFED_CHARACTERS].split("\n")[:1000]
+    merits = {delimiter: _merit(head, delimiter) for delimiter in _DELIMITERS}
+    # Decimal commas, and the spaces in dates and names, may cut each row evenly too, and into more numbers.
+    if any(merits[delimiter].fits for delimiter in "\t;|,") and not merits[" "].only_numbers:
+        del merits[" "]
+    if any(merits[delimiter].fits for delimiter in "\t;|"):
+        del merits[","]
+    return max(merits, key=merits.__getitem__)
 
-    def merit(delimiter: str) -> tuple[float, bool]:
-        try:
-            rows = _split(head, delimiter)[:100]
-        except InputError:
-            return 0.0, False
-        data = [cells for _, cells in rows if _holds_numbers(cells)]
-        if not data:
-            return 0.0, False
-        words = [cell for cells in data for cell in cells if cell]
-        width = Counter(map(len, data)).most_common(1)[0][0]
-        names = [cells for _, cells in rows if not _holds_numbers(cells)]
-        headed = not names or any(len(cells) == width for cells in names)
-        share = sum(map(is_number, words)) / len(words) * len(data) / len(rows)
-        return round(share - 0.1 * (not headed), 6), width > 1
 
-    return max(_DELIMITERS, key=merit)
+class _Merit(NamedTuple):
+    fits: bool = False
+    share: float = 0.0
+    splits: bool = False
+    only_numbers: bool = False
+
+
+def _merit(lines: list[str], delimiter: str) -> _Merit:
+    try:
+        rows = [cells for _, cells in _split(lines, delimiter)[:100]]
+    except InputError:
+        return _Merit()
+    data = list(filter(_holds_numbers, rows))
+    if not data:
+        return _Merit()
+    words = [cell for cells in data for cell in cells if cell]
+    width, alike = Counter(map(len, data)).most_common(1)[0]
+    names = [cells for cells in rows if not _holds_numbers(cells)]
+    headed = not names or any(len(cells) == width for cells in names)
+    first = next(at for at, cells in enumerate(rows) if len(cells) == width and _holds_numbers(cells))
+    # R's row names have no heading, and neither has a delimiter at the end of each row.
+    fits = alike > (len(rows) - first) / 2 and any(1 < len(cells) in (width, width - 1) for cells in rows[:first])
+    share = sum(map(is_number, words)) / len(words) * len(data) / len(rows)
+    return _Merit(fits, round(share - 0.1 * (not headed), 6), width > 1, all(map(is_number, words)))
 
 
 def _holds_numbers(cells: list[str]) -> bool:
@@ -125,11 +162,11 @@ def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, line
                 "Look for a lost value, a stray delimiter or a cut-off file"
             )
     used = [at for at, name in enumerate(names) if name or any(cells[at] for _, cells in data)]
-    body = [[cells[at] for at in used] for _, cells in data]
+    body = [[unguarded(cells[at]) for at in used] for _, cells in data]
     mark = decimal or _decimal_mark(body, delimiter)
     table = Table(
         path,
-        [names[at] for at in used],
+        [unguarded(names[at]) for at in used],
         body,
         [line for line, _ in data],
         mark,
@@ -151,7 +188,8 @@ def _is_units_row(cells: list[str], typical: list[str]) -> bool:
 def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, list[Row]]:
     """Skip title and comment rows. The header is None if the table starts with data."""
     comments = [row for row in rows if row[1][0].startswith("#") and row[1][0].lower() not in MISSING_WORDS]
-    plain = [row for row in rows if row not in comments] if comments else rows
+    commented = {line for line, _ in comments}
+    plain = [row for row in rows if row[0] not in commented]
     widths = Counter(_filled(cells) for _, cells in plain if _holds_numbers(cells))
     if not widths:
         raise InputError("it holds no rows of numbers. A table needs a row of names and then a row for each run")

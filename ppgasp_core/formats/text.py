@@ -7,7 +7,7 @@ from typing import IO, cast
 
 from ..errors import InputError, size_text
 
-MOST_TEXT_BYTES = 1 << 30
+MOST_TEXT_BYTES = 250_000_000
 """For tables and study files, which are read whole."""
 
 _MARKS = (

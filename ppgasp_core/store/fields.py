@@ -16,6 +16,7 @@ from .. import __version__, files
 from ..errors import InputError
 from ..geometry import Geometry, Tiling, Window, window_shape
 from ..grid_mapping import field_attributes, placed_coordinates
+from ..portable import netcdf_attributes
 from ..results.base import Json
 from .layout import COORDINATE_SUFFIX, FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version, own_names
 from .strict import DamagedStore, StrictStore, check_chunk, plain_store
@@ -107,8 +108,8 @@ def _write_small(path: str, dataset: Any, mode: str) -> None:
         if variable.dtype.kind in "US":
             # Fixed-width text has no agreed form in Zarr 3.
             dataset[name] = (variable.dims, variable.values.astype(str).astype(object), variable.attrs)
-    for key, value in dataset.attrs.items():
-        dataset.attrs[key] = json.dumps(value) if key in _TABLES else int(value) if isinstance(value, bool) else value
+    for holder in (dataset, *dataset.variables.values()):
+        holder.attrs = netcdf_attributes(holder.attrs)
     encoding = {name: {"compressors": _codecs()} for name in dataset.variables}
     options = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
     dataset.to_zarr(plain_store(path), mode=mode, encoding=encoding, **options)

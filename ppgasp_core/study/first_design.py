@@ -4,6 +4,7 @@ from .. import files
 from ..analysis.settings import DesignSettings
 from ..emulator.first_design import design_table
 from ..errors import InputError
+from ..formats.table_writer import write_table
 from ..settings import parse
 from .schema import Study
 
@@ -18,5 +19,5 @@ def write_design(study: Study, runs: int | None = None, method: str | None = Non
     asked = {key: value for key, value in (("runs", runs), ("method", method)) if value is not None}
     settings = parse(DesignSettings, study.design.model_dump() | asked, "design")
     table = design_table(study.inputs, settings, study.seed, study.required_runs.id or "run")
-    files.write_bytes(path, table.to_csv(index=False, float_format="%.12g").encode())
+    write_table(path, table)
     return f"Wrote {len(table)} runs ({settings.method}) to {path}"

@@ -60,3 +60,13 @@ def test_a_store_can_be_the_runs_of_another_study(study, project):
     project.write(runs={"files": None, "stack": str(study.out / "runs.zarr"), "variable": "output", "crs": None})
     project.run("ingest")
     xr.testing.assert_equal(project.open("runs"), study.open("runs"))
+
+
+def test_attributes_that_netcdf_cannot_hold(project, tmp_path):
+    runs = synthetic.stack(project.train)
+    runs["x"].attrs = {"regular": True, "source": {"survey": 2020}, "note": None, "range": [1, 2.5]}
+    runs.to_dataset().to_zarr(project.folder / "h.zarr", consolidated=False)
+    project.write(runs={"files": None, "stack": "h.zarr"}).run("fit")
+    for name in ("runs", "model"):
+        assert_placed_and_portable(project.open(name), tmp_path / f"{name}.nc")
+    assert project.open("runs")["x"].attrs["source"] == '{"survey": 2020}'

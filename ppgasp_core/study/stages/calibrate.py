@@ -4,6 +4,8 @@ from ... import files
 from ...emulator.calibration import infer
 from ...formats.field import Request
 from ...formats.readers import read_table
+from ...formats.table_writer import write_table
+from ...portable import with_netcdf_names
 from ...store.layout import FORMAT_VERSION, VERSION_KEY
 from ...store.workdir import Draft
 from ..session import Session
@@ -30,13 +32,10 @@ def build(session: Session, draft: Draft) -> Outcome:
     table = read_table(settings.measurements, Request(decimal=settings.decimal))
     posterior, summary = infer(session.place(draft), session.fitted(), table, settings, session.study.seed)
     with files.produced(draft.out("calibration.nc")) as local:
-        # NetCDF takes a slash for a group.
-        renamed = posterior.rename({name: str(name).replace("/", "_") for name in posterior.data_vars})
-        renamed.assign_attrs({VERSION_KEY: FORMAT_VERSION}).to_netcdf(local, group="posterior", engine="netcdf4")
+        stamped = with_netcdf_names(posterior).assign_attrs({VERSION_KEY: FORMAT_VERSION})
+        stamped.to_netcdf(local, group="posterior", engine="netcdf4")
     draws = posterior[list(session.inputs)].to_dataframe()
-    files.write_bytes(
-        draft.out("calibration.csv"), draws[:: max(1, len(draws) // _TABLE_ROWS)].to_csv(index=False).encode()
-    )
+    write_table(draft.out("calibration.csv"), draws[:: max(1, len(draws) // _TABLE_ROWS)], digits=17)
     draft.write_result("calibration.json", summary)
     lines = [
         f"{name}: {entry.median:.5g} (95%: {entry.lower:.5g} to {entry.upper:.5g}); R-hat "

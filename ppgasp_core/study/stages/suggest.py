@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ... import files
 from ...analysis.settings import SuggestSettings
 from ...emulator.suggestion import suggest_runs
 from ...errors import InputError
 from ...formats.numbers import parse_number
 from ...formats.table import Table
+from ...formats.table_writer import write_table
 from ...results.analyses import SuggestionSummary
 from ...runs.design import id_key, read_design
 from ...runs.fingerprints import digest
@@ -53,8 +53,7 @@ def build(session: Session, draft: Draft) -> Outcome:
         table = pd.DataFrame([form.rows[row] for row in found.runs.index], columns=form.names)
     else:
         table = _like(form, found.runs, (study.runs and study.runs.id) or "run", study.seed)
-    text = table.to_csv(index=False, sep=form.delimiter, decimal=form.decimal, float_format="%.12g")
-    files.write_bytes(draft.out("suggested.csv"), text.encode())
+    write_table(draft.out("suggested.csv"), table, form.delimiter, form.decimal)
     aim, curve = "hazard map" if study.hazard else "emulator", found.learning_curve.reset_index()
     summary = SuggestionSummary(
         aim=aim,
