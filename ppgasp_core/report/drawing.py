@@ -18,6 +18,7 @@ from PIL import Image
 
 from ..geometry import Geometry
 from ..results.hazard import Site
+from .lettering import make_legible
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#9aa5b1"
 _MOST_BARS = 40
@@ -92,18 +93,29 @@ def new_figure(width: float, height: float, columns: int = 1, rows: int = 1) -> 
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
-def data_uri(figure: Figure) -> str:
+class Picture(str):
+    """A data URI."""
+
+    key: dict[str, str]
+    """For words that no font here can draw, the number that stands for them. The reader's browser can."""
+
+
+def data_uri(figure: Figure) -> Picture:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+    key: dict[str, str] = {}
     figure.set_dpi(110)
     canvas = FigureCanvasAgg(figure)
     with styled():
+        make_legible(figure, lambda words: key.setdefault(words, f"[{len(key) + 1}]"))
         canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     buffer = io.BytesIO()
     # Not reduced to a palette: that can move a cell's colour into the next class.
     image.save(buffer, "PNG")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    picture = Picture("data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode())
+    picture.key = key
+    return picture
 
 
 def with_units(label: str, units: str | None) -> str:

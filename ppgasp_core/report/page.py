@@ -2,6 +2,9 @@
 
 import base64
 import hashlib
+import html
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
@@ -12,7 +15,7 @@ import xarray as xr
 from ..results.hazard import HazardSummary, Place
 from ..results.model import ModelSummary
 from ..results.validation import Scores
-from .drawing import Terrain, data_uri, is_picture
+from .drawing import Picture, Terrain, data_uri, is_picture
 from .hazard_figures import cases_figure, chance_figure, curves_figure, level_figure
 from .quality import quality_figures
 
@@ -26,7 +29,7 @@ class Section:
 
     title: str
     text: str
-    images: list[str] = field(default_factory=list)
+    images: Sequence[str] = field(default_factory=list)
     header: list[str] = field(default_factory=list)
     rows: list[list[Any]] = field(default_factory=list)
 
@@ -129,10 +132,19 @@ def render(content: Content) -> str:
     assets = {
         name: (resources.files(__package__) / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")
     }
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    keys: dict[str, dict[str, str]] = {}
+
+    def noted(value: Any) -> Any:
+        if isinstance(value, Picture) and value.key:
+            keys[value] = value.key
+        return value
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, finalize=noted
+    )
     environment.filters |= {"percent": _percent, "number": _number, "points": _points}
-    figures = quality_figures(content.scores, content.validation_maps, content.validation_counts, content.terrain)
-    return environment.from_string(assets["html"]).render(
+    figures = quality_figures(content.scores, content.validation_maps, content.validation_counts, content.terrain, None)
+    page = environment.from_string(assets["html"]).render(
         **vars(content),
         periods=_hazard_views(content),
         picture=is_picture(content.validation_maps["rmse"]),
@@ -143,3 +155,9 @@ def render(content: Content) -> str:
         script=assets["js"],
         script_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),
     )
+    return re.sub(r'<img [^>]*?src="([^"]+)"[^>]*>', lambda image: image[0] + _key_line(keys.get(image[1])), page)
+
+
+def _key_line(key: dict[str, str] | None) -> str:
+    entries = [f"{number} <bdi>{html.escape(words)}</bdi>" for words, number in (key or {}).items()]
+    return f'<p class="caption">{"; ".join(entries)}</p>' if entries else ""

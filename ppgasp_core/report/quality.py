@@ -1,5 +1,6 @@
 """Figures that show how far the emulator can be trusted."""
 
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib as mpl
@@ -27,20 +28,32 @@ from .drawing import (
     styled,
     with_units,
 )
+from .lettering import code_points, make_legible
 
 _MOST_CURVES, _SMALLEST_CHANCE = 6, 1e-3
 
 
 @styled()
-def quality_figures(scores: Scores, maps: xr.Dataset, counts: xr.Dataset, terrain: Terrain | None) -> dict[str, Figure]:
+def quality_figures(
+    scores: Scores,
+    maps: xr.Dataset,
+    counts: xr.Dataset,
+    terrain: Terrain | None,
+    stand_in: Callable[[str], str] | None = code_points,
+) -> dict[str, Figure]:
+    """`stand_in` replaces words that no font can draw. The page has its own."""
     units = maps["rmse"].attrs.get("units")
     reliability = {"reliability": _reliability(scores.maps, units)} if scores.maps else {}
-    return reliability | {
+    figures = reliability | {
         "examples": _examples(scores, maps, terrain, units),
         "maps": _error_maps(scores, maps, terrain, units),
         "agreement": _agreement(scores, counts, units),
         "residuals": _residuals(counts),
     }
+    if stand_in:
+        for figure in figures.values():
+            make_legible(figure, stand_in)
+    return figures
 
 
 def _reliability(maps: list[MapScore], units: str | None) -> Figure:
