@@ -24,7 +24,10 @@ def netcdf_attributes(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
     """Truth values become 0 and 1, and anything but text, numbers or a list of either becomes JSON text."""
 
     def plain(value: Any) -> Any:
-        value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        if isinstance(value, np.ndarray | np.generic):
+            if value.dtype.kind in "iuf" and value.ndim < 2:
+                return value
+            value = value.tolist()
         kinds = set(map(type, value)) if isinstance(value, list | tuple) else {type(value)}
         if kinds <= {int, float} or kinds == {str}:
             return value
