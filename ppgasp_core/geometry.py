@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .portable import netcdf_attributes
+
 Window = tuple[slice, ...]
 
 _EAST_NAMES = {"x", "lon", "longitude", "easting", "east", "xc", "projection_x_coordinate"}
@@ -26,9 +28,11 @@ class Geometry:
 
     def __post_init__(self) -> None:
         for name, coord in self.coords.items():
-            if coord.dtype.kind == "T":
-                # Zarr gives labels NumPy's variable-width type, which most of NumPy cannot convert.
-                self.coords[name] = xr.Variable(coord.dims, coord.values.astype(object), coord.attrs)
+            mixed = coord.dtype == object and len({isinstance(label, str) for label in coord.values.flat}) > 1
+            # Zarr gives labels NumPy's variable-width type, which most of NumPy cannot convert.
+            values = coord.values.astype(object) if coord.dtype.kind == "T" else coord.values
+            values = values.astype(str).astype(object) if mixed else values
+            self.coords[name] = xr.Variable(coord.dims, values, netcdf_attributes(coord.attrs))
 
     @classmethod
     def unnamed(cls, shape: tuple[int, ...]) -> "Geometry":

@@ -5,7 +5,6 @@ from itertools import combinations
 from typing import Any
 
 import matplotlib as mpl
-import numpy as np
 import xarray as xr
 from matplotlib.colors import Normalize
 
@@ -122,7 +121,7 @@ def suggestion_section(result: SuggestionSummary, runs: Columns) -> Section:
     for axes, key in zip(panels, shown, strict=True):
         axes.plot(curve["runs"], curve[key], "o-", color=BLUE)
         axes.set(title=titles[key], xlabel="Runs", ylim=(0, None))
-    rows = np.column_stack(list(result.runs.values())).tolist()
+    rows = list(map(list, zip(*result.runs.values(), strict=True)))
     text = (
         f"These {len(rows)} runs (crosses; all are in suggested.csv) should cut the {result.aim}'s "
         "uncertainty by about "

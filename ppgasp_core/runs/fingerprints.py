@@ -31,15 +31,6 @@ def _members(path: str) -> list[str]:
     return [path] if files.is_remote(path) else [path, *filter(os.path.isfile, sidecars)]
 
 
-def _stamp(path: str) -> Any:
-    """Changes whenever the content may have. The inode's change time also exposes a restored modification time."""
-    if files.is_remote(path):
-        fs, inner = files.filesystem(path)
-        return fs.ukey(inner)
-    status = os.stat(path)
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
 def _content_digest(path: str) -> str:
     total = hashlib.sha256()
     with blamed_on(path):
@@ -69,7 +60,7 @@ class FileDigests:
 
     def current(self, path: str) -> str | None:
         try:
-            stamp = digest([_stamp(member) for member in _members(path)])
+            stamp = digest([files.stamp(member) for member in _members(path)])
         except (FileNotFoundError, NotADirectoryError):
             return None
         if self.known.get(path, [None])[0] != stamp:

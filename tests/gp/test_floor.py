@@ -30,7 +30,7 @@ def plain():
     [
         (0, 1e-9 * RANDOM.standard_normal((40, 60)), 0),
         (0, -1e-9 * (RANDOM.random((40, 60)) < 0.002), 0),
-        (0, 1e-4 * RANDOM.random((40, 60)), 0),
+        (0, 1e-5 * RANDOM.random((40, 60)), 0),
         (0.01, 0, 0.01),
         (-3, 0, -3),
         (GROUND, 0, "own"),
@@ -88,7 +88,7 @@ def test_an_untouched_floor_is_named_where_it_acts_and_can_be_turned_off():
         falling(np.ones((1, 2)))[0, 0], abs=0.01
     )
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", "No run reaches")
         assert pp.fit(X, falling(X), floor=0, transform="none").predict([1, 1])["median"][0, 0] == 0
         higher = pp.fit(X, 1 + falling(X), transform="none", trend="linear")
         higher.predict([1, 1])

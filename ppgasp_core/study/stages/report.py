@@ -14,6 +14,7 @@ from ...formats.field import Request
 from ...formats.maps import north_up
 from ...formats.readers import open_field
 from ...geometry import Geometry
+from ...gp.settings import InputSettings
 from ...results.hazard import HazardSummary
 from ...results.model import ModelSummary
 from ...results.validation import Scores
@@ -111,7 +112,7 @@ def _page(session: Session) -> str:
             for stage in stages
             for run, reason in session.summary(stage).get("skipped", {}).items()
         },
-        assumptions=_assumptions(study, hazard) if hazard else {},
+        assumptions=_assumptions(study, session.inputs, hazard) if hazard else {},
         provenance=_provenance(session, geometry),
         terrain=Terrain(*terrain) if terrain else None,
         hazard=hazard,
@@ -121,7 +122,7 @@ def _page(session: Session) -> str:
     return render(content)
 
 
-def _assumptions(study: Study, hazard: HazardSummary) -> dict[str, str]:
+def _assumptions(study: Study, inputs: dict[str, InputSettings], hazard: HazardSummary) -> dict[str, str]:
     assert study.hazard is not None
     facts = {"Events": f"{hazard.rate:.4g} a year, independent of each other and at a steady rate (a Poisson process)"}
     for name, entry in study.hazard.inputs.items():
@@ -136,7 +137,9 @@ def _assumptions(study: Study, hazard: HazardSummary) -> dict[str, str]:
         facts[f"Learned {name}"] = f"{found.mean:.3g} ± {found.sd:.2g}"
     outside = hazard.outside
     for name, span in outside.inputs.items():
-        facts[f"Runs cover {name}"] = f"{span.low:.5g} to {span.high:.5g}; {span.probability:.2%} of events lie beyond"
+        covered = f"{span.low:.5g} to {span.high:.5g}; {span.probability:.2%} of events lie beyond"
+        facts[f"Runs cover {name}"] = ", ".join(inputs[name].categories or [covered])
+    facts["Empty parts of the design"] = f"{outside.in_gaps:.2%} of events lie in them"
     shares = ", ".join(
         f"{share:.1%} above {threshold:g}"
         for share, threshold in zip(outside.hazard_share, hazard.thresholds, strict=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ...analysis.box import Box
 from ...formats.readers import read_table
 from ...gp.design_range import DesignRange
+from ...gp.settings import dimensions_of
 from ...results.analyses import CalibrationSummary, ComparisonSummary, SensitivitySummary, SuggestionSummary
 from ..session import Session
 from ..small_maps import small_maps
@@ -26,13 +27,14 @@ def sections(session: Session) -> list["Section"]:
     fingerprints = {name: record["fingerprint"] for name, record in session.records.items()}
     results = {stage: record["summary"]["result"] for stage, record in current(ANALYSES, session, fingerprints).items()}
     x = session.training_runs().array("inputs")[:]
-    runs = dict(zip(session.inputs, x.T, strict=True))
+    runs = {name: entry.shown(column) for (name, entry), column in zip(session.inputs.items(), x.T, strict=True)}
+    numeric = [name for name, entry in session.inputs.items() if not entry.categories]
     found = []
     if "sensitivity" in results:
         maps = small_maps(session, session.store("sensitivity.zarr"), ["first_order", "total"])
         found.append(analyses.sensitivity_section(SensitivitySummary.model_validate(results["sensitivity"]), maps))
     if "calibrate" in results:
-        draws = dict(zip(runs, read_table(session.calibration_table).numbers(list(runs)).T, strict=True))
+        draws = dict(zip(numeric, read_table(session.calibration_table).numbers(numeric).T, strict=True))
         found.append(
             analyses.calibration_section(
                 CalibrationSummary.model_validate(results["calibrate"]),
@@ -41,11 +43,10 @@ def sections(session: Session) -> list["Section"]:
             )
         )
     if any(entry.low is not None for entry in session.inputs.values()):
-        box = Box.of(session.inputs, DesignRange.of(x, tuple(entry.period for entry in session.inputs.values())))
+        box = Box.of(session.inputs, DesignRange.of(x, dimensions_of(session.inputs, x)))
+        planned = zip(box.names, box.low.tolist(), box.high.tolist(), strict=True)
         found.append(
-            analyses.design_section(
-                runs, dict(zip(box.names, zip(box.low.tolist(), box.high.tolist(), strict=True), strict=True))
-            )
+            analyses.design_section(runs, {name: (low, high) for name, low, high in planned if name in numeric})
         )
     if "suggest" in results:
         found.append(analyses.suggestion_section(SuggestionSummary.model_validate(results["suggest"]), runs))
