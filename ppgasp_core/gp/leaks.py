@@ -53,13 +53,13 @@ class Leaks:
             shared = np.flatnonzero(np.bincount(self.twins) > 1)
             return [(rows := np.flatnonzero(self.twins == first), rows) for first in shared]
         levels = np.column_stack([self.levels[column] for column in self.grid])
-        # Each run is left out along one input, by chance, but rather between two levels than beyond the last.
+        # A run goes with a whole level that lies between two others, and one in a corner with the rest of its corner.
         inner = (levels > 0) & (levels < levels.max(axis=0))
         along = (inner + np.random.default_rng(0).random(levels.shape)).argmax(axis=1)
+        keys = np.where((np.arange(len(self.grid)) == along[:, None]) | ~inner.any(axis=1, keepdims=True), levels, -1)
         return [
-            (np.flatnonzero((along == at) & (level == value)), np.flatnonzero(level == value))
-            for at, level in enumerate(levels.T)
-            for value in np.unique(level[along == at])
+            (np.flatnonzero((keys == key).all(axis=1)), np.flatnonzero(((levels == key) | (key < 0)).all(axis=1)))
+            for key in np.unique(keys, axis=0)
         ]
 
 

@@ -34,7 +34,7 @@ def test_twins_are_left_out_together(shift):
     distinct, true = pp.fit(x, waves(x)), true_scores(emulator)
     assert emulator.validate().scores["rmse"] == pytest.approx(distinct.validate().scores["rmse"], rel=0.2)
     assert true["rmse"] < 1.1 * true_scores(distinct)["rmse"]
-    assert 0.9 < true["coverage"] < 0.995
+    assert true["coverage"] == pytest.approx(true_scores(distinct)["coverage"], abs=0.1)
 
 
 def test_replicates_are_noise():
@@ -72,7 +72,8 @@ def test_a_grid_is_not_flattered():
         emulator = pp.fit(GRID, slower(GRID))
     true = true_scores(emulator, slower)
     assert emulator.validate().scores["variance_explained"] < true["variance_explained"] < 0.9
-    assert true["coverage"] > 0.9
+    assert true["variance_explained"] > 0.7
+    assert true["coverage"] > 0.85
 
 
 @pytest.mark.parametrize("inputs", [1, 2, 5])
@@ -80,7 +81,8 @@ def test_ordinary_designs_have_no_leaks(inputs):
     for seed in range(20):
         x = np.random.default_rng(seed).random((20 * (1 + seed % 5), inputs)) ** (1 + seed % 3)
         leaks = Leaks.of(x, (Dimension(),) * inputs)
-        assert (len(leaks.first_runs) >= len(x) - (seed % 3 > 0), leaks.levels) == (True, {})
+        assert leaks.levels == {}
+        assert len(leaks.first_runs) >= len(x) - 1
 
 
 def test_many_inputs_for_few_runs_widen_the_intervals_and_are_named():

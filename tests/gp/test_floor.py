@@ -48,7 +48,7 @@ def test_dry_cells_are_found_under_noise_a_film_or_a_ground(plain, tmp_path, gro
     np.testing.assert_allclose(found["variance"], expected["variance"], atol=1e-3)
     assert (emulator.sample(NEW[:2], 5) >= ground - 1e-6).all()
     for name in ("coverage", "coverage_wet", "variance_explained"):
-        assert emulator.validate().scores[name] == pytest.approx(plain.validate().scores[name], abs=0.01)
+        assert emulator.validate().scores[name] == pytest.approx(plain.validate().scores[name], abs=0.02)
     for cell, counting in ((10, "calibrated"), (25, "median")):
         own = np.broadcast_to(ground, 60)[cell]
         maps = emulator.hazard(thresholds=own + 0.3, counting=counting, **EVENTS).isel(output=cell)

@@ -117,7 +117,7 @@ def test_a_few_cells_that_follow_another_input_are_scored_on_their_own():
 
 
 def box(project, west, east):
-    corners = [west, east, east, west, west], [2_000_020, 2_000_020, 2_000_180, 2_000_180, 2_000_020]
+    corners = [west, east, east, west, west], [2_000_025, 2_000_025, 2_000_175, 2_000_175, 2_000_025]
     ring = np.column_stack(transform(CRS, "EPSG:4326", *corners)).tolist()
     (project.folder / "town.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
     return {"regions": {"town": "town.geojson"}}
@@ -152,13 +152,13 @@ def test_check_knows_the_mask_and_a_distribution_without_its_place(project, caps
     mask[:, :6] = 0
     (project.folder / "mask.asc").write_text(synthetic.esri_text(mask))
     changes = {
-        "town: only 25.0% of it": box(project, 500_005, 500_235),
-        "sites.school: its cell is masked": {"sites": {"school": {"x": X[2], "y": Y[2]}}},
-        "Check loc and scale": with_size(distribution="norm", low=16, high=34)(project),
-        "No fault found": box(project, 500_200, 500_400),
+        "town: only 25.0% of it": lambda: box(project, 500_005, 500_235),
+        "sites.school: its cell is masked": lambda: {"sites": {"school": {"x": X[2], "y": Y[2]}}},
+        "Check loc and scale": lambda: with_size(distribution="norm", low=16, high=34)(project),
+        "No fault found": lambda: box(project, 500_200, 500_400),
     }
     for words, change in changes.items():
-        project.write(runs={"mask": "mask.asc"}, hazard=HAZARD | change)
+        project.write(runs={"mask": "mask.asc"}, hazard=HAZARD | change())
         main(["check", str(project.study)])
         assert words in " ".join("".join(capsys.readouterr()).split())
 

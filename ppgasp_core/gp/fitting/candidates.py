@@ -26,6 +26,7 @@ _CLEARLY_BETTER = 2.0
 _FEWEST_SIZE_CELLS = 10
 _MOST_ALLOWANCE = 1.3
 _BELOW_FLOOR = 0.01
+_FEW_LEVELS = 4
 _DECADES, _FEWEST_LOG_RUNS = 30, 10
 _ROUNDING = 1e-12
 """A mean squared error below this share of the variance leaves nothing to gain."""
@@ -102,20 +103,27 @@ def choose(
 ) -> Choice:
     """The transform is chosen with the product of kernels, and then the form with that transform."""
     asked = structure.settings.form
+    on_a_grid = asked == "auto" and bool(structure.leaks.grid)
     # Errors in the output's units serve the deepest flows, and overlook a few centimetres over all the dry land.
     of_roots = sample.has_dry_cells(transforms[0]) and not structure.must_be_product
     trial = _Trial(sample, maker, of_roots)
-    tried = [trial.fit(structure.with_settings(form="product"), transform) for transform in transforms]
+
+    def fit_product(structure: Structure, transform: Transform) -> Candidate:
+        bounds = {"max_ranges": _longest_ranges(structure)} if on_a_grid else {}
+        return trial.fit(structure.with_settings(form="product", **bounds), transform)
+
+    tried = [fit_product(structure, transform) for transform in transforms]
     product = _best(tried, np.inf)
     # Whoever names a kernel or a range has a particular model in mind.
     free = structure.settings.form != "product" and len(trial.y) >= _FEWEST_LOG_RUNS
     for name in _spanning_decades(structure, product.transform.forward(trial.y)) if free else []:
-        logged = trial.fit(replace(product.structure, logs=(*product.structure.logs, name)), product.transform)
+        logged = fit_product(replace(structure, logs=(*product.structure.logs, name)), product.transform)
         if _best([product, logged], np.inf) is logged:
             tried[tried.index(product)] = logged
             product = logged
     structure = replace(structure, logs=product.structure.logs)
     only_product = structure.must_be_product or (trial.no_gain(product) if asked == "auto" else None)
+    only_product = only_product or ("the others go astray between the levels of a grid" if on_a_grid else None)
     if only_product:
         return Choice(product, tried, product.patterns, of_roots, only_product)
     others = []
@@ -132,6 +140,12 @@ def choose(
     borne = [each for each in forms if of_roots and each.allowance(product.patterns) < _MOST_ALLOWANCE]
     best = _best([*borne[-1:], *forms], product.patterns)
     return Choice(best, tried + others, product.patterns, of_roots, None)
+
+
+def _longest_ranges(structure: Structure) -> dict[str, float]:
+    """A few levels cannot show a range beyond their span, which would make the intervals between them far too short."""
+    leaks, spans = structure.leaks, structure.product.spans(structure.x)
+    return {structure.names[at]: float(spans[at]) for at in leaks.grid if leaks.levels[at].max() < _FEW_LEVELS}
 
 
 def _spanning_decades(structure: Structure, latent: Array) -> list[str]:
