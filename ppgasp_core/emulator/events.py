@@ -88,10 +88,9 @@ def build_events(
                 parts.append(Part((name,), builder.distribution(name, entry), given))
     parts += [Part(tuple(group), _rows(path, group, builder.table, inputs)) for path, group in tables.items()]
     rate, samples = builder.rate(parts), settings.samples
-    if samples * _rarest(settings, rate) < _RARE_SAMPLES:
+    if samples == kinds.USUAL_SAMPLES and samples * _rarest(settings, rate) < _RARE_SAMPLES:
         parts = [_with_tails(part, entries[part.names[0]]) for part in parts]
-        if samples == kinds.USUAL_SAMPLES:
-            samples = min(_MOST_RAISED, 1 << int(np.ceil(np.log2(_RARE_SAMPLES / _rarest(settings, rate)))))
+        samples = min(_MOST_RAISED, 1 << int(np.ceil(np.log2(_RARE_SAMPLES / _rarest(settings, rate)))))
     sampler = Sampler(list(inputs), in_drawing_order(parts), samples, settings.sampling == "sobol", seed)
     return Events(settings, sampler, rate, builder.learned, builder.notes)
 

@@ -130,7 +130,7 @@ class ScipySettings(_Bounded):
     high: Number | None = None
     """Truncate above this."""
     tail: Literal["upper", "lower", "both", "none"] | None = None
-    """The tail to sample more densely. By default `upper` for power laws, and `both` where very rare events count."""
+    """The tail to sample more densely. By default `upper` for power laws, and `both` where the default samples grow."""
 
 
 OWN_DISTRIBUTIONS = ("fixed", "categorical", "log10_pareto", "von_mises", "friction_law", "table", "calibration")

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from ppgasp_core import InputError
 from ppgasp_core.formats.field import Request
 from ppgasp_core.formats.readers import open_field, read_table
+from ppgasp_core.gp.settings import InputSettings
 from ppgasp_core.runs.design import read_design
 from ppgasp_core.runs.settings import TableOptions
 from ppgasp_core.study.study_file import load_study
@@ -49,7 +50,7 @@ VARIANTS = {
 def design(path, content=None, **options):
     if content is not None:
         path.write_bytes(content)
-    return read_design(str(path), TableOptions(**options), ["volume", "friction"])
+    return read_design(str(path), TableOptions(**options), dict.fromkeys(["volume", "friction"], InputSettings()))
 
 
 @pytest.mark.parametrize("variant", VARIANTS)

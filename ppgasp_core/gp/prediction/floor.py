@@ -10,6 +10,8 @@ _FILMS = np.geomspace(1e-12, 1e-2, 31)
 """As shares of a typical cell's range."""
 _ROUNDING = 1e-6
 _RESTING_SHARE = 0.05
+_FEWEST_CELLS = 10
+"""In fewer, a cluster of low values that is more than rounding may as well be a regime of the output."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,8 @@ def _film(heights: Array, typical: float) -> float:
     best, film = 0.05, 0.0
     for trial in _FILMS * typical:
         own = heights[:, heights[-1] > 30 * trial]
+        if own.shape[1] < _FEWEST_CELLS and trial > _ROUNDING * typical:
+            break
         below, above = (np.sum((own > low * trial) & (own <= high * trial)) for low, high in ((1 / 30, 1), (1, 4)))
         if below > max(20, _RESTING_SHARE * own.size) and above / below < best / 2:
             best, film = above / below, float(trial)
