@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from ..gp.arrays import Array, blocks
 from ..gp.kernels.functions import Matern52
 from ..gp.prediction.intervals import local_weights
 from ..gp.prediction.model import Cells
-from .box import Box, sobol_points
+from ..gp.solvers.interface import Matrix
+from .box import Box
 
-WALKERS = 32
-_STARTS = 4096
+ERROR_SCALE_SD = 0.5
+"""The prior deviation of the logarithm of a factor on the emulator's error, whose size is itself an estimate."""
 _UNSHARED_ERROR = 0.2
 """The part of the emulator's variance taken as each cell's own, as few nearby runs tell the correlations."""
 _SCALING = 2.0
@@ -34,7 +36,10 @@ class Measurements:
 
 @dataclass(frozen=True)
 class Calibration:
-    """A point is the free inputs as shares of their ranges, then the logarithms of `extra_names`."""
+    """A point is the free inputs as shares of their ranges, then the logarithms of `extra_names`.
+
+    Last comes the logarithm of the factor on the emulator's error.
+    """
 
     cells: Cells
     measured: Measurements
@@ -63,25 +68,15 @@ class Calibration:
         return np.where(self.free, self.box.scaled(unit), [self.fixed.get(name, 0) for name in self.box.names])
 
     def extras(self, points: Array) -> dict[str, Array]:
-        columns = zip(self.extra_names, points[:, self.free.sum() :].T, strict=True)
+        columns = zip(self.extra_names, points[:, self.free.sum() : -1].T, strict=True)
         return {name: np.exp(logs) * (self.size if name.endswith("sd") else 1) for name, logs in columns}
 
     @cached_property
-    def _errors(self) -> Array:
+    def errors(self) -> Array:
+        """Runs × measurements: the standardised leave-one-out errors, on the transformed scale."""
         solver, errors = self.cells.model.solver, np.zeros((len(self.cells.latent), len(self.cells.fixed)))
         errors[:, self.cells.varying] = solver.residuals(self.cells.latent) * np.sqrt(solver.precision)[:, None]
         return errors
-
-    def _emulated(self, x: Array) -> tuple[Array, Array]:
-        """The mean, and a covariance in which cells err together as they did for the nearby runs."""
-        found = self.cells.predict(x, ["mean", "variance"], 0.95)
-        near = local_weights(self.cells.model.solver, x, np.ones(len(x)))
-        near = near if isinstance(near, np.ndarray) else near.toarray()
-        shared = (self._errors.T * near[:, None, :]) @ self._errors
-        scales = np.sqrt(found["variance"] / np.maximum(np.einsum("wii->wi", shared), 1e-300))
-        covariance = (1 - _UNSHARED_ERROR) * shared * scales[:, None] * scales[:, :, None]
-        np.einsum("wii->wi", covariance)[:] = found["variance"]
-        return found["mean"], covariance
 
     def _correlations(self, ranges: Array) -> tuple[Array, Array]:
         """The discrepancy's correlation R·T between the measurements, and T."""
@@ -93,71 +88,46 @@ class Calibration:
         )
         return plain @ damping, damping
 
-    def _gaps(self, points: Array) -> tuple[Array, Array]:
-        mean, covariance = self._emulated(self.inputs(points))
-        extras = self.extras(points)
+    def noise_and_discrepancy(self, points: Array) -> Array:
+        """The covariance of the measurements about the simulator."""
+        extras, count = self.extras(points), len(self.measured.values)
+        if self.discrepancy == "none":
+            covariance = np.zeros((len(points), count, count))
+        else:
+            correlations = self._correlations(extras["discrepancy_range"])[0]
+            covariance = extras["discrepancy_sd"][:, None, None] ** 2 * correlations
         noise = extras["noise_sd"][:, None] if self.measured.sd is None else self.measured.sd
         np.einsum("wii->wi", covariance)[:] += noise**2 + 1e-12 * self.size**2
-        if self.discrepancy != "none":
-            covariance += (
-                extras["discrepancy_sd"][:, None, None] ** 2 * self._correlations(extras["discrepancy_range"])[0]
-            )
-        return self.measured.values - mean, covariance
+        return covariance
 
-    def log_density(self, points: Array, low: Array, high: Array) -> Array:
-        allowed = ((low <= points) & (points <= high)).all(axis=1)
-        values = np.full(len(points), -np.inf)
-        if allowed.any():
-            gaps, covariance = self._gaps(points[allowed])
-            solved = np.linalg.solve(covariance, gaps[..., None])[..., 0]
-            values[allowed] = (
-                self._log_prior(points[allowed])
-                - (np.linalg.slogdet(covariance)[1] + np.sum(gaps * solved, axis=1)) / 2
-            )
+    def _gaps(self, points: Array) -> tuple[Array, Array]:
+        x = self.inputs(points)
+        found = self.cells.predict(x, ["mean", "variance"], 0.95)
+        near = local_weights(self.cells.model.solver, x, np.ones(len(x)))
+        covariance = error_covariance(self.errors, near, found["variance"] * np.exp(2 * points[:, -1:]))
+        covariance += self.noise_and_discrepancy(points)
+        return self.measured.values - found["mean"], covariance
+
+    def log_density(self, points: Array, temperature: float) -> Array:
+        """The prior times the likelihood to the power 1/temperature."""
+        squares, log_determinants = _normal_terms(*self._gaps(points))
+        values = self._log_prior(points) - (log_determinants + squares) / (2 * temperature)
         return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
     def misfit(self, points: Array) -> float:
-        """The root mean square of the whitened gaps: near one if the model can explain the measurements."""
-        gaps, covariance = self._gaps(points)
-        return float(np.sqrt(np.mean(gaps * np.linalg.solve(covariance, gaps[..., None])[..., 0])))
+        """The root mean square of the whitened gaps at the best point: near one or less if the model explains them."""
+        best = points[[self.log_density(points, 1).argmax()]]
+        # A raised factor on the emulator's error would hide the misfit.
+        best[:, -1] = 0
+        return float(np.sqrt(_normal_terms(*self._gaps(best))[0][0] / len(self.measured.values)))
 
     def _log_prior(self, points: Array) -> Array:
         """Uniform inputs, half-Cauchy deviations, and the jointly robust prior on the discrepancy's range."""
-        total = np.zeros(len(points))
+        total = -((points[:, -1] / ERROR_SCALE_SD) ** 2) / 2
         spacing = len(self.measured.values) ** (-1 / max(1, self.measured.positions.shape[1]))
-        for name, logs in zip(self.extra_names, points[:, self.free.sum() :].T, strict=True):
+        for name, logs in zip(self.extra_names, points[:, self.free.sum() : -1].T, strict=True):
             total += logs - np.log1p(np.exp(2 * logs)) if name.endswith("sd") else -1.2 * logs - spacing * np.exp(-logs)
         return total
-
-    def sample(self, steps: int, seed: int) -> Array:
-        """Walkers × steps × parameters, after a warm-up as long."""
-        import emcee
-
-        random, inputs, extras = np.random.default_rng([seed, 14]), int(self.free.sum()), len(self.extra_names)
-        low, high = np.array([0.0] * inputs + [-9.0] * extras), np.array([1.0] * inputs + [4.0] * extras)
-        starts = sobol_points(_STARTS, inputs + extras, [seed, 15])
-        starts[:, inputs:] = 3 * starts[:, inputs:] - 3
-        fits = np.concatenate([self.log_density(starts[rows], low, high) for rows in blocks(_STARTS, 4 * WALKERS)])
-        walkers = starts[np.argsort(-fits)[: max(WALKERS, 4 * len(low))]]
-        for column in np.flatnonzero(self.box.wraps[self.free]):
-            # Cut the circle opposite the best start, so that the posterior does not straddle the cut.
-            low[column], high[column] = walkers[0, column] - 0.5, walkers[0, column] + 0.5
-            walkers[:, column] = low[column] + (walkers[:, column] - low[column]) % 1
-        moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.DEMove(gamma0=1.0), 0.1), (emcee.moves.StretchMove(), 0.1)]
-        sampler = emcee.EnsembleSampler(
-            len(walkers), len(low), self.log_density, moves=moves, args=(low, high), vectorize=True
-        )
-        sampler.random_state = np.random.RandomState(random.integers(2**32)).get_state()
-        state = sampler.run_mcmc(walkers, steps // 2, store=False)
-        # A walker stranded in a mode that is many thousand times less likely would never leave it.
-        stranded = state.log_prob < state.log_prob.max() - 10 - 2 * len(low)
-        good = state.coords[~stranded]
-        state.coords[stranded] = np.clip(
-            random.choice(good, stranded.sum()) + random.normal(0, 1e-4, (stranded.sum(), len(low))), low, high
-        )
-        state = sampler.run_mcmc(state.coords, steps // 2, store=False, skip_initial_state_check=True)
-        sampler.run_mcmc(state, steps, skip_initial_state_check=True)
-        return np.swapaxes(sampler.get_chain(), 0, 1)
 
     def predictor(self, points: Array) -> "FieldPredictor":
         if self.discrepancy == "none":
@@ -170,6 +140,27 @@ class Calibration:
             extras["discrepancy_range"],
             pulls[..., 0] * extras["discrepancy_sd"][:, None] ** 2,
         )
+
+
+def error_covariance(errors: Array, near: Matrix, variance: Array) -> Array:
+    """For each row of `near` and `variance`, a covariance in which cells err together as they did for nearby runs."""
+    near = near if isinstance(near, np.ndarray) else near.toarray()
+    covariance = (errors.T * near[:, None, :]) @ errors
+    scales = np.sqrt((1 - _UNSHARED_ERROR) * variance) / np.sqrt(np.maximum(np.einsum("wii->wi", covariance), 1e-300))
+    covariance *= scales[:, None]
+    covariance *= scales[:, :, None]
+    np.einsum("wii->wi", covariance)[:] = variance
+    return covariance
+
+
+def _normal_terms(gaps: Array, covariances: Array) -> tuple[Array, Array]:
+    """gᵀC⁻¹g and log |C| for each row; infinite where C cannot be factored. Overwrites the covariances."""
+    white, pivots = np.full((2, *gaps.shape), np.inf)
+    for row, covariance in enumerate(covariances):
+        factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True, clean=False)
+        if not failed:
+            white[row], pivots[row] = lapack.dtrtrs(factor, gaps[row], lower=True)[0], factor.diagonal()
+    return np.sum(white**2, axis=1), 2 * np.log(pivots).sum(axis=1)
 
 
 @dataclass(frozen=True)

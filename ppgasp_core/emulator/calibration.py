@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..analysis.box import Box
 from ..analysis.calibration import Calibration, FieldPredictor, Measurements
+from ..analysis.calibration_sampler import sample
 from ..analysis.settings import CalibrationOptions
 from ..chains import diagnose
 from ..errors import InputError, listing, nearest
@@ -24,6 +25,7 @@ from .tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
 
 _MOST_MEASUREMENTS = 500
 _FIELD_DRAWS = 32
+_MISFIT_DRAWS = 128
 
 
 def infer(
@@ -112,11 +114,11 @@ def sample_posterior(
     model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions, seed: int
 ) -> tuple[xr.Dataset, CalibrationSummary, FieldPredictor]:
     problem, steps = _problem(model, box, runs, table, options), options.steps
-    chains = problem.sample(steps, seed)
+    chains, rehearsal = sample(problem, steps, seed)
     points = chains.reshape(-1, chains.shape[-1])
     draws = dict(zip(problem.box.names, problem.inputs(points).T, strict=True)) | problem.extras(points)
     sampled = [name for name in draws if name not in problem.fixed]
-    health = diagnose(chains, sampled)
+    health = diagnose(chains[..., :-1], sampled)
     parameters = {}
     for name in sampled:
         lower, median, upper = np.quantile(draws[name], [0.025, 0.5, 0.975])
@@ -137,11 +139,10 @@ def sample_posterior(
         warnings.append(
             f"The calibration has not converged (R-hat up to {max(health.r_hat.values()):.2f}). Raise calibrate.steps."
         )
-    if (misfit := problem.misfit(points[:: len(points) // _FIELD_DRAWS])) > 2:
+    if (misfit := problem.misfit(points[:: len(points) // _MISFIT_DRAWS])) > rehearsal.most_misfit:
         warnings.append(
-            f"The measurements lie {misfit:.1f} standard deviations from the best fits, so the "
-            "intervals are too narrow. "
-            "Check noise_sd, or allow a discrepancy."
+            f"The measurements lie {misfit:.1f} standard deviations from the best fits, so the intervals may be too "
+            "narrow. Check noise_sd, allow a discrepancy, or add runs near the posterior."
         )
     summary = CalibrationSummary(
         measurements=len(problem.measured.values),
@@ -153,6 +154,8 @@ def sample_posterior(
     )
     coords = {"chain": np.arange(len(chains)), "draw": np.arange(steps)}
     posterior = xr.Dataset(
-        {name: (("chain", "draw"), values.reshape(chains.shape[:2])) for name, values in draws.items()}, coords
+        {name: (("chain", "draw"), values.reshape(chains.shape[:2])) for name, values in draws.items()},
+        coords,
+        {"temperature": rehearsal.temperature},
     )
     return posterior, summary, problem.predictor(points[steps // 2 :: len(points) // _FIELD_DRAWS])
