@@ -19,8 +19,6 @@ from .box import Box
 
 ERROR_SCALE_SD = 0.5
 """The prior deviation of the logarithm of a factor on the emulator's error, whose size is itself an estimate."""
-_UNSHARED_ERROR = 0.2
-"""The part of the emulator's variance taken as each cell's own, as few nearby runs tell the correlations."""
 _SCALING = 2.0
 """n/λ of the scaled GaSP, with Gu and Wang's λ = n/2."""
 
@@ -46,6 +44,10 @@ class Calibration:
     box: Box
     fixed: dict[str, float]
     discrepancy: str
+    unshared: float = 0.2
+    """The part of the emulator's variance that is each cell's own, as few nearby runs tell the correlations."""
+    temperature: float = 1.0
+    """The likelihood is raised to one over this."""
 
     @cached_property
     def free(self) -> Array:
@@ -104,19 +106,19 @@ class Calibration:
         x = self.inputs(points)
         found = self.cells.predict(x, ["mean", "variance"], 0.95)
         near = local_weights(self.cells.model.solver, x, np.ones(len(x)))
-        covariance = error_covariance(self.errors, near, found["variance"] * np.exp(2 * points[:, -1:]))
+        variance = found["variance"] * np.exp(2 * points[:, -1:])
+        covariance = error_covariance(self.errors, near, variance, self.unshared)
         covariance += self.noise_and_discrepancy(points)
         return self.measured.values - found["mean"], covariance
 
-    def log_density(self, points: Array, temperature: float) -> Array:
-        """The prior times the likelihood to the power 1/temperature."""
+    def log_density(self, points: Array) -> Array:
         squares, log_determinants = _normal_terms(*self._gaps(points))
-        values = self._log_prior(points) - (log_determinants + squares) / (2 * temperature)
+        values = self._log_prior(points) - (log_determinants + squares) / (2 * self.temperature)
         return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
 
     def misfit(self, points: Array) -> float:
         """The root mean square of the whitened gaps at the best point: near one or less if the model explains them."""
-        best = points[[self.log_density(points, 1).argmax()]]
+        best = points[[self.log_density(points).argmax()]]
         # A raised factor on the emulator's error would hide the misfit.
         best[:, -1] = 0
         return float(np.sqrt(_normal_terms(*self._gaps(best))[0][0] / len(self.measured.values)))
@@ -142,11 +144,11 @@ class Calibration:
         )
 
 
-def error_covariance(errors: Array, near: Matrix, variance: Array) -> Array:
+def error_covariance(errors: Array, near: Matrix, variance: Array, unshared: float) -> Array:
     """For each row of `near` and `variance`, a covariance in which cells err together as they did for nearby runs."""
     near = near if isinstance(near, np.ndarray) else near.toarray()
     covariance = (errors.T * near[:, None, :]) @ errors
-    scales = np.sqrt((1 - _UNSHARED_ERROR) * variance) / np.sqrt(np.maximum(np.einsum("wii->wi", covariance), 1e-300))
+    scales = np.sqrt((1 - unshared) * variance) / np.sqrt(np.maximum(np.einsum("wii->wi", covariance), 1e-300))
     covariance *= scales[:, None]
     covariance *= scales[:, :, None]
     np.einsum("wii->wi", covariance)[:] = variance

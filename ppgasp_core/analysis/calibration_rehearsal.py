@@ -3,7 +3,8 @@
 The covariance of the emulator's error comes from few runs, and precise measurements exploit every flaw in it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,6 +16,8 @@ from .calibration import ERROR_SCALE_SD, Calibration, error_covariance
 
 _RUNS = 40
 _LEVEL = 0.95
+_UNSHARED = np.geomspace(0.5, 5e-5, 9)
+_SCORES = np.linspace(-6, 6, 49)
 _STEP = 0.01
 _PRIOR_PRECISION = 12
 """That of a uniform share of an input's range."""
@@ -24,40 +27,79 @@ _MOST_MISFIT = 2.0
 
 @dataclass(frozen=True)
 class Rehearsal:
-    temperature: float
-    """The least, from one up, at which each input's 95% intervals hold 95% of the left-out runs."""
+    problem: Calibration
+    """With the unshared error that fits the left-out runs best, and the least temperature that holds 95% of them."""
     most_misfit: float
     """The misfit beyond which neither chance nor the emulator's known errors explain the measurements."""
 
 
+@dataclass(frozen=True)
+class _Trial:
+    """A left-out run, in coordinates in which the emulator's errors are independent and all else has unit variance."""
+
+    gap: Array
+    slopes: Array
+    variances: Array
+
+    @classmethod
+    def of(cls, gap: Array, slopes: Array, covariance: Array, whiten: Array) -> "_Trial":
+        variances, axes = np.linalg.eigh(whiten.T @ covariance @ whiten)
+        return cls(gap @ whiten @ axes, slopes @ whiten @ axes, np.maximum(variances, 0))
+
+    def best_fit(self) -> tuple[float, Array]:
+        """The expected deviance at the likeliest factor on the emulator's error, and the total variances there."""
+        totals = 1 + np.exp(2 * ERROR_SCALE_SD * _SCORES)[:, None] * self.variances
+        deviances = np.sum(np.log(totals) + (self.gap**2 + 1) / totals, axis=1) + _SCORES**2
+        return deviances.min(), totals[deviances.argmin()]
+
+    def miss(self) -> Array:
+        """How far each input comes out from the truth in a linearised calibration, in posterior deviations.
+
+        That is normal over the noise, the discrepancy and the prior; these are its means and its deviations.
+        """
+        weighted = self.slopes / self.best_fit()[1]
+        posterior = np.linalg.inv(weighted @ self.slopes.T + _PRIOR_PRECISION * np.eye(len(weighted)))
+        gain = posterior @ weighted
+        spread = np.sqrt(np.sum(gain**2, axis=1) + _PRIOR_PRECISION * np.sum(posterior**2, axis=1))
+        return np.array([gain @ self.gap, spread]) / np.sqrt(posterior.diagonal())
+
+    def misfit(self) -> float:
+        return float(np.sqrt(np.mean((self.gap**2 + 1) / (1 + self.variances))))
+
+
 def rehearse(problem: Calibration, points: Array) -> Rehearsal:
     """Take the runs near some draws as measurements, with the noise and discrepancy that those draws have."""
-    cells, solver = problem.cells, problem.cells.model.solver
-    count = len(cells.latent)
-    closeness = local_weights(solver, problem.inputs(points), np.ones(len(points))).sum(axis=0)
+    closeness = local_weights(problem.cells.model.solver, problem.inputs(points), np.ones(len(points))).sum(axis=0)
     runs = np.argsort(-closeness, kind="stable")[:_RUNS]
-    rest = problem.noise_and_discrepancy(np.median(points, axis=0, keepdims=True))[0]
+    sizes, axes = np.linalg.eigh(problem.noise_and_discrepancy(np.median(points, axis=0, keepdims=True))[0])
+    whiten = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
+    each = dict(zip(_UNSHARED, zip(*_trials(problem, runs, whiten), strict=True), strict=True))
+    # An unshared error that is not there would draw the posterior to the runs, once for every measurement.
+    unshared = min(each, key=lambda share: sum(trial.best_fit()[0] for trial in each[share]))
+    # The left-out runs helped to choose the ranges, the nugget and the unshared part, which flatters them.
+    allowance = np.exp((len(problem.free) + 2) / len(problem.errors))
+    misses = np.transpose([trial.miss() for trial in each[unshared]])
+    temperature = max(_temperature(allowance * shifts, spreads) for shifts, spreads in misses)
+    by_chance = np.sqrt(chdtri(len(sizes), _FALSE_ALARMS) / len(sizes))
+    usual = max(1.0, float(np.quantile([trial.misfit() for trial in each[unshared]], 0.9)))
+    return Rehearsal(replace(problem, unshared=unshared, temperature=temperature), min(_MOST_MISFIT, by_chance * usual))
 
+
+def _trials(problem: Calibration, runs: Array, whiten: Array) -> Iterator[list[_Trial]]:
+    """For each run, a trial with each unshared part."""
+    cells, solver, count = problem.cells, problem.cells.model.solver, len(problem.errors)
     mean, scale = cells.left_out()
-    found = {name: np.empty((len(runs), len(rest))) for name in ("mean", "variance")}
+    found = {name: np.empty((len(runs), len(whiten))) for name in ("mean", "variance")}
     cells.summarise(mean[runs], scale[runs], _LEVEL, found)
     simulated = np.tile(cells.fixed, (len(runs), 1))
     simulated[:, cells.varying] = cells.model.transform.inverse(cells.latent[runs])
     near, roots = local_weights(solver, None, np.ones(count)), np.sqrt(solver.precision)
     echoes = solver.residuals(1.0 * (np.arange(count)[:, None] == runs)) * roots[:, None] / roots[runs]
-
-    trials = []
-    for row, run in enumerate(runs):
+    for run, echo, gap, variance in zip(runs, echoes.T, simulated - found["mean"], found["variance"], strict=True):
         # A run's surprise echoes in its neighbours' errors, which would give its shape away.
-        errors = problem.errors - np.outer(echoes[:, row], problem.errors[run])
-        emulator = error_covariance(errors, near[[run]], found["variance"][[row]])[0]
-        trials.append(_trial(simulated[row] - found["mean"][row], _slopes(problem, run), emulator, rest))
-    shifts, spreads, misfits = map(np.array, zip(*trials, strict=True))
-    by_chance = np.sqrt(chdtri(len(rest), _FALSE_ALARMS) / len(rest))
-    return Rehearsal(
-        max(map(_temperature, shifts.T, spreads.T)),
-        float(min(_MOST_MISFIT, by_chance * max(1, np.quantile(misfits, 0.9)))),
-    )
+        errors, slopes = problem.errors - np.outer(echo, problem.errors[run]), _slopes(problem, run)
+        covariances = (error_covariance(errors, near[[run]], variance[None], share)[0] for share in _UNSHARED)
+        yield [_Trial.of(gap, slopes, covariance, whiten) for covariance in covariances]
 
 
 def _slopes(problem: Calibration, run: int) -> Array:
@@ -66,26 +108,6 @@ def _slopes(problem: Calibration, run: int) -> Array:
     x = problem.cells.model.structure.x[run] + np.vstack([steps, -steps])
     above, below = np.split(problem.cells.predict(x, ["median"], _LEVEL)["median"], 2)
     return (above - below) / (2 * _STEP)
-
-
-def _trial(gap: Array, slopes: Array, emulator: Array, rest: Array) -> tuple[Array, Array, float]:
-    """One linearised calibration: how far each input comes out from the truth, and the misfit.
-
-    That distance is normal over the noise, discrepancy and prior. Its mean and deviation are in posterior deviations.
-    """
-    # In these coordinates the rest has unit variance, and the emulator's errors are independent.
-    sizes, axes = np.linalg.eigh(rest)
-    whiten = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
-    variances, axes = np.linalg.eigh(whiten.T @ emulator @ whiten)
-    gap, slopes, variances = gap @ whiten @ axes, slopes @ whiten @ axes, np.maximum(variances, 0)
-
-    logs = ERROR_SCALE_SD * np.linspace(-6, 6, 49)
-    totals = 1 + np.exp(2 * logs)[:, None] * variances
-    total = totals[np.argmin(np.sum(np.log(totals) + (gap**2 + 1) / totals, axis=1) + (logs / ERROR_SCALE_SD) ** 2)]
-    posterior = np.linalg.inv((slopes / total) @ slopes.T + _PRIOR_PRECISION * np.eye(len(slopes)))
-    gain, sd = posterior @ (slopes / total), np.sqrt(posterior.diagonal())
-    spread = np.sqrt(np.sum(gain**2, axis=1) + _PRIOR_PRECISION * np.sum(posterior**2, axis=1))
-    return gain @ gap / sd, spread / sd, float(np.sqrt(np.mean((gap**2 + 1) / (1 + variances))))
 
 
 def _temperature(shifts: Array, spreads: Array) -> float:

@@ -18,17 +18,17 @@ def sample(problem: Calibration, steps: int, seed: int) -> tuple[Array, Rehearsa
     random, inputs, logs = np.random.default_rng([seed, 14]), int(problem.free.sum()), len(problem.extra_names) + 1
     low, high = np.array([0.0] * inputs + [-9.0] * logs), np.array([1.0] * inputs + [4.0] * logs)
 
-    def density(points: Array, temperature: float) -> Array:
+    def density(points: Array, target: Calibration) -> Array:
         allowed = ((low <= points) & (points <= high)).all(axis=1)
         values = np.full(len(points), -np.inf)
         if allowed.any():
-            values[allowed] = problem.log_density(points[allowed], temperature)
+            values[allowed] = target.log_density(points[allowed])
         return values
 
-    def walk(walkers: Array, length: int, temperature: float) -> tuple[Array, Array]:
+    def walk(walkers: Array, length: int, target: Calibration) -> tuple[Array, Array]:
         """Steps × walkers × parameters, and the last log densities."""
         moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.DEMove(gamma0=1.0), 0.1), (emcee.moves.StretchMove(), 0.1)]
-        sampler = emcee.EnsembleSampler(*walkers.shape, density, moves=moves, args=(temperature,), vectorize=True)
+        sampler = emcee.EnsembleSampler(*walkers.shape, density, moves=moves, args=(target,), vectorize=True)
         sampler.random_state = np.random.RandomState(random.integers(2**32)).get_state()
         state = sampler.run_mcmc(walkers, length, skip_initial_state_check=True)
         return sampler.get_chain(), state.log_prob
@@ -36,21 +36,21 @@ def sample(problem: Calibration, steps: int, seed: int) -> tuple[Array, Rehearsa
     starts = sobol_points(_STARTS, inputs + logs, [seed, 15])
     starts[:, inputs:-1] = 3 * starts[:, inputs:-1] - 3
     starts[:, -1] = ERROR_SCALE_SD * (2 * starts[:, -1] - 1)
-    fits = np.concatenate([density(starts[rows], 1) for rows in blocks(_STARTS, 4 * _WALKERS)])
+    fits = np.concatenate([density(starts[rows], problem) for rows in blocks(_STARTS, 4 * _WALKERS)])
     starts = starts[np.argsort(-fits)[: max(_WALKERS, 4 * len(low))]]
     for column in np.flatnonzero(problem.box.wraps[problem.free]):
         # Cut the circle opposite the best start, so that the posterior does not straddle the cut.
         low[column], high[column] = starts[0, column] - 0.5, starts[0, column] + 0.5
         starts[:, column] = low[column] + (starts[:, column] - low[column]) % 1
 
-    pilot, fits = walk(starts, steps // 4, 1)
+    pilot, fits = walk(starts, steps // 4, problem)
     best = pilot[-1, np.argsort(-fits)[: len(starts) // 2]]
     rehearsal = rehearse(problem, best)
     # Half the walkers start afresh, as modes that the pilot left may count at this temperature.
-    path, fits = walk(np.vstack([best, starts[::2]]), steps // 2, rehearsal.temperature)
+    path, fits = walk(np.vstack([best, starts[::2]]), steps // 2, rehearsal.problem)
     # A walker stranded in a mode that is many thousand times less likely would never leave it.
     walkers, stranded = path[-1], fits < fits.max() - 10 - 2 * len(low)
     moved = random.choice(walkers[~stranded], stranded.sum())
     walkers[stranded] = np.clip(moved + random.normal(0, 1e-4, moved.shape), low, high)
-    path, _ = walk(walkers, steps // 2 + steps, rehearsal.temperature)
+    path, _ = walk(walkers, steps // 2 + steps, rehearsal.problem)
     return np.swapaxes(path[-steps:], 0, 1), rehearsal

@@ -113,8 +113,8 @@ def _problem(model: Model, box: Box, runs: Runs, table: Table, options: Calibrat
 def sample_posterior(
     model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions, seed: int
 ) -> tuple[xr.Dataset, CalibrationSummary, FieldPredictor]:
-    problem, steps = _problem(model, box, runs, table, options), options.steps
-    chains, rehearsal = sample(problem, steps, seed)
+    chains, rehearsal = sample(_problem(model, box, runs, table, options), options.steps, seed)
+    problem, steps = rehearsal.problem, options.steps
     points = chains.reshape(-1, chains.shape[-1])
     draws = dict(zip(problem.box.names, problem.inputs(points).T, strict=True)) | problem.extras(points)
     sampled = [name for name in draws if name not in problem.fixed]
@@ -156,6 +156,6 @@ def sample_posterior(
     posterior = xr.Dataset(
         {name: (("chain", "draw"), values.reshape(chains.shape[:2])) for name, values in draws.items()},
         coords,
-        {"temperature": rehearsal.temperature},
+        {"temperature": problem.temperature},
     )
     return posterior, summary, problem.predictor(points[steps // 2 :: len(points) // _FIELD_DRAWS])
