@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 import ppgasp_core as pp
 from ppgasp_core.analysis.calibration import Calibration, Measurements
-from ppgasp_core.analysis.calibration_rehearsal import _temperature, _Trial, _trials, rehearse
+from ppgasp_core.analysis.calibration_rehearsal import _slopes, _temperature, _Trial, _trials, rehearse
 from ppgasp_core.gp.prediction.intervals import local_weights
 
 UNIT = {column: {"low": 0, "high": 1} for column in range(2)}
@@ -110,6 +110,14 @@ def test_the_temperature_is_that_at_which_simulated_intervals_hold():
         scores.append((estimates - truths) / np.sqrt(np.diag(posterior)))
     expected = (np.quantile(np.abs(np.vstack(scores)), 0.95, axis=0) / 1.96) ** 2
     np.testing.assert_allclose([_temperature(*miss) for miss in np.transpose(misses)], expected, rtol=0.03)
+
+
+def test_slopes_are_by_shares_of_the_free_ranges():
+    x, slopes = functions.latin_hypercube(20, 3, 0) * [1, 10, 100], np.arange(12.0).reshape(3, 4)
+    emulator = pp.fit(x, x @ slopes - 1e3, trend="linear", intervals="student")
+    problem = problem_of(emulator, x @ slopes - 1e3, Measurements(np.zeros(4), np.ones(4), PLACES[:4, None]))
+    expected = (np.ptp(x, axis=0)[:, None] * slopes)[[0, 2]]
+    np.testing.assert_allclose(_slopes(replace(problem, fixed={"x1": 5}), 7), expected, atol=1e-5)
 
 
 def test_a_left_out_run_does_not_shape_its_own_error():
