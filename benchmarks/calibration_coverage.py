@@ -95,7 +95,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", pp.StudyWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=f"some of {', '.join(CASES)}")
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=100)
     options = parser.parse_args()
     print_row("Case", "Held", "By input", "Median widths, % of the span", "Misfit warnings", "Seconds", header=True)
     for name in options.cases:

@@ -17,8 +17,6 @@ from ..gp.prediction.model import Cells
 from ..gp.solvers.interface import Matrix
 from .box import Box
 
-ERROR_SCALE_SD = 0.5
-"""The prior deviation of the logarithm of a factor on the emulator's error, whose size is itself an estimate."""
 _SCALING = 2.0
 """n/λ of the scaled GaSP, with Gu and Wang's λ = n/2."""
 
@@ -34,10 +32,7 @@ class Measurements:
 
 @dataclass(frozen=True)
 class Calibration:
-    """A point is the free inputs as shares of their ranges, then the logarithms of `extra_names`.
-
-    Last comes the logarithm of the factor on the emulator's error.
-    """
+    """A point is the free inputs as shares of their ranges, then the logarithms of `extra_names`."""
 
     cells: Cells
     measured: Measurements
@@ -70,7 +65,7 @@ class Calibration:
         return np.where(self.free, self.box.scaled(unit), [self.fixed.get(name, 0) for name in self.box.names])
 
     def extras(self, points: Array) -> dict[str, Array]:
-        columns = zip(self.extra_names, points[:, self.free.sum() : -1].T, strict=True)
+        columns = zip(self.extra_names, points[:, self.free.sum() :].T, strict=True)
         return {name: np.exp(logs) * (self.size if name.endswith("sd") else 1) for name, logs in columns}
 
     @cached_property
@@ -106,8 +101,7 @@ class Calibration:
         x = self.inputs(points)
         found = self.cells.predict(x, ["mean", "variance"], 0.95)
         near = local_weights(self.cells.model.solver, x, np.ones(len(x)))
-        variance = found["variance"] * np.exp(2 * points[:, -1:])
-        covariance = error_covariance(self.errors, near, variance, self.unshared)
+        covariance = error_covariance(self.errors, near, found["variance"], self.unshared)
         covariance += self.noise_and_discrepancy(points)
         return self.measured.values - found["mean"], covariance
 
@@ -119,15 +113,13 @@ class Calibration:
     def misfit(self, points: Array) -> float:
         """The root mean square of the whitened gaps at the best point: near one or less if the model explains them."""
         best = points[[self.log_density(points).argmax()]]
-        # A raised factor on the emulator's error would hide the misfit.
-        best[:, -1] = 0
         return float(np.sqrt(_normal_terms(*self._gaps(best))[0][0] / len(self.measured.values)))
 
     def _log_prior(self, points: Array) -> Array:
         """Uniform inputs, half-Cauchy deviations, and the jointly robust prior on the discrepancy's range."""
-        total = -((points[:, -1] / ERROR_SCALE_SD) ** 2) / 2
+        total = np.zeros(len(points))
         spacing = len(self.measured.values) ** (-1 / max(1, self.measured.positions.shape[1]))
-        for name, logs in zip(self.extra_names, points[:, self.free.sum() : -1].T, strict=True):
+        for name, logs in zip(self.extra_names, points[:, self.free.sum() :].T, strict=True):
             total += logs - np.log1p(np.exp(2 * logs)) if name.endswith("sd") else -1.2 * logs - spacing * np.exp(-logs)
         return total
 

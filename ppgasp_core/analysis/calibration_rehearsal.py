@@ -12,12 +12,11 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from ..gp.arrays import Array
 from ..gp.prediction.intervals import local_weights
-from .calibration import ERROR_SCALE_SD, Calibration, error_covariance
+from .calibration import Calibration, error_covariance
 
 _RUNS = 40
 _LEVEL = 0.95
 _UNSHARED = np.geomspace(0.5, 5e-5, 9)
-_SCORES = np.linspace(-6, 6, 49)
 _STEP = 0.01
 _PRIOR_PRECISION = 12
 """That of a uniform share of an input's range."""
@@ -40,31 +39,30 @@ class _Trial:
     gap: Array
     slopes: Array
     variances: Array
+    """Of both together."""
 
     @classmethod
     def of(cls, gap: Array, slopes: Array, covariance: Array, whiten: Array) -> "_Trial":
         variances, axes = np.linalg.eigh(whiten.T @ covariance @ whiten)
-        return cls(gap @ whiten @ axes, slopes @ whiten @ axes, np.maximum(variances, 0))
+        return cls(gap @ whiten @ axes, slopes @ whiten @ axes, 1 + np.maximum(variances, 0))
 
-    def best_fit(self) -> tuple[float, Array]:
-        """The expected deviance at the likeliest factor on the emulator's error, and the total variances there."""
-        totals = 1 + np.exp(2 * ERROR_SCALE_SD * _SCORES)[:, None] * self.variances
-        deviances = np.sum(np.log(totals) + (self.gap**2 + 1) / totals, axis=1) + _SCORES**2
-        return deviances.min(), totals[deviances.argmin()]
+    def deviance(self) -> float:
+        return float(np.log(self.variances).sum() + len(self.gap) * self.misfit() ** 2)
 
     def miss(self) -> Array:
         """How far each input comes out from the truth in a linearised calibration, in posterior deviations.
 
         That is normal over the noise, the discrepancy and the prior; these are its means and its deviations.
         """
-        weighted = self.slopes / self.best_fit()[1]
+        weighted = self.slopes / self.variances
         posterior = np.linalg.inv(weighted @ self.slopes.T + _PRIOR_PRECISION * np.eye(len(weighted)))
         gain = posterior @ weighted
         spread = np.sqrt(np.sum(gain**2, axis=1) + _PRIOR_PRECISION * np.sum(posterior**2, axis=1))
         return np.array([gain @ self.gap, spread]) / np.sqrt(posterior.diagonal())
 
     def misfit(self) -> float:
-        return float(np.sqrt(np.mean((self.gap**2 + 1) / (1 + self.variances))))
+        """With the noise and discrepancy that measurements of this run would have, on average."""
+        return float(np.sqrt(np.mean((self.gap**2 + 1) / self.variances)))
 
 
 def rehearse(problem: Calibration, points: Array) -> Rehearsal:
@@ -75,7 +73,7 @@ def rehearse(problem: Calibration, points: Array) -> Rehearsal:
     whiten = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
     each = dict(zip(_UNSHARED, zip(*_trials(problem, runs, whiten), strict=True), strict=True))
     # An unshared error that is not there would draw the posterior to the runs, once for every measurement.
-    unshared = min(each, key=lambda share: sum(trial.best_fit()[0] for trial in each[share]))
+    unshared = min(each, key=lambda share: sum(trial.deviance() for trial in each[share]))
     # The left-out runs helped to choose the ranges, the nugget and the unshared part, which flatters them.
     allowance = np.exp((len(problem.free) + 2) / len(problem.errors))
     misses = np.transpose([trial.miss() for trial in each[unshared]])

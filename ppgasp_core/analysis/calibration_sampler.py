@@ -4,7 +4,7 @@ import numpy as np
 
 from ..gp.arrays import Array, blocks
 from .box import sobol_points
-from .calibration import ERROR_SCALE_SD, Calibration
+from .calibration import Calibration
 from .calibration_rehearsal import Rehearsal, rehearse
 
 _WALKERS = 32
@@ -15,8 +15,8 @@ def sample(problem: Calibration, steps: int, seed: int) -> tuple[Array, Rehearsa
     """Walkers × steps × parameters, after a pilot that sets the temperature, and a warm-up of as many steps."""
     import emcee
 
-    random, inputs, logs = np.random.default_rng([seed, 14]), int(problem.free.sum()), len(problem.extra_names) + 1
-    low, high = np.array([0.0] * inputs + [-9.0] * logs), np.array([1.0] * inputs + [4.0] * logs)
+    random, inputs, extras = np.random.default_rng([seed, 14]), int(problem.free.sum()), len(problem.extra_names)
+    low, high = np.array([0.0] * inputs + [-9.0] * extras), np.array([1.0] * inputs + [4.0] * extras)
 
     def density(points: Array, target: Calibration) -> Array:
         allowed = ((low <= points) & (points <= high)).all(axis=1)
@@ -33,9 +33,8 @@ def sample(problem: Calibration, steps: int, seed: int) -> tuple[Array, Rehearsa
         state = sampler.run_mcmc(walkers, length, skip_initial_state_check=True)
         return sampler.get_chain(), state.log_prob
 
-    starts = sobol_points(_STARTS, inputs + logs, [seed, 15])
-    starts[:, inputs:-1] = 3 * starts[:, inputs:-1] - 3
-    starts[:, -1] = ERROR_SCALE_SD * (2 * starts[:, -1] - 1)
+    starts = sobol_points(_STARTS, inputs + extras, [seed, 15])
+    starts[:, inputs:] = 3 * starts[:, inputs:] - 3
     fits = np.concatenate([density(starts[rows], problem) for rows in blocks(_STARTS, 4 * _WALKERS)])
     starts = starts[np.argsort(-fits)[: max(_WALKERS, 4 * len(low))]]
     for column in np.flatnonzero(problem.box.wraps[problem.free]):

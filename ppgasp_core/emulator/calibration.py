@@ -118,7 +118,7 @@ def sample_posterior(
     points = chains.reshape(-1, chains.shape[-1])
     draws = dict(zip(problem.box.names, problem.inputs(points).T, strict=True)) | problem.extras(points)
     sampled = [name for name in draws if name not in problem.fixed]
-    health = diagnose(chains[..., :-1], sampled)
+    health = diagnose(chains, sampled)
     parameters = {}
     for name in sampled:
         lower, median, upper = np.quantile(draws[name], [0.025, 0.5, 0.975])

@@ -58,12 +58,12 @@ def test_density_misfit_and_field_are_the_dense_formulas(few_runs, kind, known_n
     values, sd = waves(np.array([[0.3, 0.8]]))[0, cells] + random.normal(0, 0.1, 9), random.uniform(0.01, 0.1, 9)
     problem = problem_of(emulator, y[:, cells], Measurements(values, sd if known_noise else None, places[cells]), kind)
     problem = replace(problem, unshared=0.1, temperature=3)
-    points = np.column_stack([random.random((5, 2)), random.uniform(-3, 0.5, (5, len(problem.extra_names) + 1))])
+    points = np.column_stack([random.random((5, 2)), random.uniform(-3, 0.5, (5, len(problem.extra_names)))])
     errors = solver.residuals(y[:, cells]) * np.sqrt(solver.precision)[:, None]
 
     priors, likelihoods, misfits, fields = [], [], [], []
     for point in points:
-        x, extras = point[None, :2], dict(zip(problem.extra_names, np.exp(point[2:-1]), strict=True))
+        x, extras = point[None, :2], dict(zip(problem.extra_names, np.exp(point[2:]), strict=True))
         mean, variance = (emulator.predict(x)[name].values[0] for name in ("mean", "variance"))
         near = local_weights(solver, x, np.ones(1))[0]
         shared = sum(weight * np.outer(error, error) for weight, error in zip(near, errors, strict=True))
@@ -71,8 +71,7 @@ def test_density_misfit_and_field_are_the_dense_formulas(few_runs, kind, known_n
         own = 0.9 * scales @ shared @ scales + 0.1 * np.diag(variance[cells])
 
         # Each prior is the density of a logarithm.
-        prior = stats.norm.logpdf(point[-1], scale=0.5)
-        prior += sum(stats.halfcauchy.logpdf(value) + np.log(value) for name, value in extras.items() if "sd" in name)
+        prior = sum(stats.halfcauchy.logpdf(value) + np.log(value) for name, value in extras.items() if "sd" in name)
         bias = np.zeros((len(places), len(places)))
         if kind != "none":
             size, length = extras["discrepancy_sd"] * values.std(), extras["discrepancy_range"]
@@ -80,10 +79,10 @@ def test_density_misfit_and_field_are_the_dense_formulas(few_runs, kind, known_n
             prior += stats.gamma.logpdf(9**-0.5 / length, 1.2) - np.log(length)
         noise = sd if known_noise else np.full(9, extras["noise_sd"] * values.std())
         rest, gap = bias[np.ix_(cells, cells)] + np.diag(noise**2), values - mean[cells]
-        total = np.exp(point[-1]) ** 2 * own + rest
+        total = own + rest
         priors.append(prior)
         likelihoods.append(stats.multivariate_normal(cov=total).logpdf(gap))
-        misfits.append(np.sqrt(gap @ np.linalg.inv(own + rest) @ gap / 9))
+        misfits.append(np.sqrt(gap @ np.linalg.inv(total) @ gap / 9))
         fields.append(mean + bias[:, cells] @ np.linalg.inv(total) @ gap)
 
     expected = np.array(priors) + np.array(likelihoods) / 3
@@ -99,12 +98,8 @@ def test_the_temperature_is_that_at_which_simulated_intervals_hold():
     misses, scores = [], []
     for gap in gaps:
         misses.append(_Trial.of(gap, slopes, root @ root.T, np.diag(1 / noise)).miss())
-        covariances = {log: np.exp(2 * log) * root @ root.T + np.diag(noise**2) for log in np.linspace(-3, 3, 49)}
         seen = gap + random.normal(0, noise, (4000, 6))
-        log = max(
-            covariances, key=lambda k: stats.multivariate_normal(cov=covariances[k]).logpdf(seen).mean() - 2 * k**2
-        )
-        weighted = slopes @ np.linalg.inv(covariances[log])
+        weighted = slopes @ np.linalg.inv(root @ root.T + np.diag(noise**2))
         posterior, truths = np.linalg.inv(weighted @ slopes.T + 12 * np.eye(2)), random.normal(0, 12**-0.5, (4000, 2))
         estimates = (seen + truths @ slopes) @ weighted.T @ posterior
         scores.append((estimates - truths) / np.sqrt(np.diag(posterior)))
@@ -130,15 +125,15 @@ def test_a_left_out_run_does_not_shape_its_own_error():
     assert np.linalg.norm(trial.gap[-2:]) < 0.2 * np.linalg.norm(trial.gap)
 
 
-@pytest.mark.parametrize(("simulator", "runs", "widest"), [(waves, 22, 0.1), (heap, 25, 0.12)])
+@pytest.mark.parametrize(("simulator", "runs", "widest"), [(waves, 22, 0.06), (heap, 25, 0.12)])
 def test_intervals_hold_with_few_runs_and_precise_measurements(simulator, runs, widest):
     (emulator, y), random, cells = fitted(simulator, runs), np.random.default_rng(2), CELLS[::2]
     axis, held, widths = np.linspace(0.005, 0.995, 100), [], []
     grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     measured = Measurements(y[0, cells], np.full(25, 0.002), PLACES[cells, None])
-    problem = rehearse(problem_of(emulator, y[:, cells], measured), np.array([[0.5, 0.5, 0]])).problem
+    problem = rehearse(problem_of(emulator, y[:, cells], measured), np.array([[0.5, 0.5]])).problem
     # The covariance does not depend on the measurements, so one grid serves every truth.
-    gaps, covariance = problem._gaps(np.column_stack([grid, np.zeros(len(grid))]))
+    gaps, covariance = problem._gaps(grid)
     inverse, log_determinants = np.linalg.inv(covariance), np.linalg.slogdet(covariance)[1]
     for truth in random.random((40, 2)):
         own = gaps - measured.values + simulator(truth[None])[0, cells] + random.normal(0, 0.002, 25)
