@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .mesh import Mesh
 from .portable import netcdf_attributes
 
 Window = tuple[slice, ...]
@@ -25,6 +26,7 @@ class Geometry:
     coords: dict[str, xr.Variable] = field(default_factory=dict)
     crs: str | None = None
     units: str | None = None
+    mesh: Mesh | None = None
 
     def __post_init__(self) -> None:
         for name, coord in self.coords.items():
@@ -54,6 +56,14 @@ class Geometry:
         """A map, from the coordinates of its cell centres."""
         return cls(("y", "x"), (len(y), len(x)), {"y": xr.Variable("y", y), "x": xr.Variable("x", x)}, crs, units)
 
+    def on_mesh(self, mesh: Mesh) -> "Geometry":
+        """With the mesh's centres as the positions x and y, unless there are positions along its dimension."""
+        placed = self.position_names and all(self.coords[name].dims == (mesh.dim,) for name in self.position_names)
+        centres = {} if placed else dict(zip("xy", mesh.centres(), strict=True))
+        return replace(
+            self, coords=self.coords | {name: xr.Variable(mesh.dim, at) for name, at in centres.items()}, mesh=mesh
+        )
+
     @property
     def cells(self) -> int:
         return prod(self.shape)
@@ -65,12 +75,13 @@ class Geometry:
     def without(self, dim: str) -> "Geometry":
         sizes = {name: size for name, size in self.sizes.items() if name != dim}
         coords = {name: coord for name, coord in self.coords.items() if dim not in coord.dims}
-        return replace(self, dims=tuple(sizes), shape=tuple(sizes.values()), coords=coords)
+        mesh = None if self.mesh and self.mesh.dim == dim else self.mesh
+        return replace(self, dims=tuple(sizes), shape=tuple(sizes.values()), coords=coords, mesh=mesh)
 
     def within(self, window: Window) -> "Geometry":
         parts = dict(zip(self.dims, window, strict=True))
         coords = {name: coord.isel(parts, missing_dims="ignore") for name, coord in self.coords.items()}
-        return replace(self, shape=window_shape(window), coords=coords)
+        return replace(self, shape=window_shape(window), coords=coords, mesh=None)
 
     def renamed(self, names: dict[str, str]) -> "Geometry":
         def rename(dims: Any) -> tuple[str, ...]:
@@ -80,7 +91,8 @@ class Geometry:
             names.get(name, name): xr.Variable(rename(coord.dims), coord.values, coord.attrs)
             for name, coord in self.coords.items()
         }
-        return replace(self, dims=rename(self.dims), coords=coords)
+        mesh = self.mesh and replace(self.mesh, dim=names.get(self.mesh.dim, self.mesh.dim))
+        return replace(self, dims=rename(self.dims), coords=coords, mesh=mesh)
 
     def axis(self, dim: str) -> Any:
         """The numeric coordinates along a dimension, or None."""

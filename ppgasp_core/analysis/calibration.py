@@ -179,4 +179,5 @@ class FieldPredictor:
                 axis=0,
             )
         field = simulated + discrepancy
-        return {"field": np.maximum(field, 0) if cells.model.transform.floored else field, "discrepancy": discrepancy}
+        floor = cells.ground if cells.model.transform.floored else -np.inf
+        return {"field": np.maximum(field, floor), "discrepancy": discrepancy}

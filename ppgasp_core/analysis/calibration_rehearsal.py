@@ -90,7 +90,7 @@ def _trials(problem: Calibration, runs: Array, whiten: Array) -> Iterator[list[_
     found = {name: np.empty((len(runs), len(whiten))) for name in ("mean", "variance")}
     cells.summarise(mean[runs], scale[runs], _LEVEL, found)
     simulated = np.tile(cells.fixed, (len(runs), 1))
-    simulated[:, cells.varying] = cells.model.transform.inverse(cells.latent[runs])
+    simulated[:, cells.varying] = cells.output(cells.latent[runs])
     near, roots = local_weights(solver, None, np.ones(count)), np.sqrt(solver.precision)
     echoes = solver.residuals(1.0 * (np.arange(count)[:, None] == runs)) * roots[:, None] / roots[runs]
     for run, echo, gap, variance in zip(runs, echoes.T, simulated - found["mean"], found["variance"], strict=True):

@@ -31,7 +31,7 @@ class CalibrationOptions(Settings):
     """The measurements' standard error, if the table has no `sd`. Without either it is estimated."""
     discrepancy: Literal["none", "gasp", "scaled_gasp"] = "none"
     """How the simulator may differ from reality: not at all, by a smooth field, or by one that is kept small."""
-    fixed: dict[str, Number] = {}
+    fixed: dict[str, Number | str] = {}
     """Inputs whose value is known."""
     steps: Annotated[int, Field(ge=50)] = 1000
     """Steps that each walker keeps, after as many to warm up."""

@@ -9,6 +9,7 @@ from ..analysis.box import Box
 from ..analysis.calibration import Calibration, FieldPredictor, Measurements
 from ..analysis.calibration_sampler import sample
 from ..analysis.settings import CalibrationOptions
+from ..categories import category_codes
 from ..chains import diagnose
 from ..errors import InputError, listing, nearest
 from ..formats.readers import blamed_on
@@ -16,6 +17,7 @@ from ..formats.table import Table
 from ..geometry import Geometry, Window, window_shape
 from ..gp.arrays import Array
 from ..gp.prediction.model import Model
+from ..gp.settings import InputSettings
 from ..hazard.settings import PlaceSettings
 from ..results.analyses import CalibrationSummary, PosteriorSummary
 from ..settings import parse
@@ -84,11 +86,28 @@ def _places(table: Table, geometry: Geometry) -> list[Window]:
     return windows
 
 
+def _known_values(inputs: dict[str, InputSettings], given: dict[str, float | str]) -> dict[str, float]:
+    known = {}
+    for name, entry in inputs.items():
+        if entry.categories and name not in given:
+            raise InputError(
+                f"calibrate.fixed: {name} is a choice, which cannot be calibrated. Fix it to one category."
+            )
+        if entry.categories:
+            (known[name],) = category_codes([given[name]], entry.categories, f"calibrate.fixed.{name}")
+        elif isinstance(given.get(name), str):
+            raise InputError(f"calibrate.fixed.{name}: give a number, not {given[name]!r}.")
+        elif name in given:
+            known[name] = float(given[name])
+    return known
+
+
 def _problem(model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions) -> Calibration:
     geometry = runs.geometry
     for name in options.fixed.keys() - set(box.names):
         raise InputError(f"calibrate.fixed: {name!r} is not an input. {nearest(name, box.names)}")
-    if len(options.fixed) == len(box.names):
+    fixed = _known_values(model.structure.inputs, options.fixed)
+    if len(fixed) == len(box.names):
         raise InputError("calibrate.fixed: every input is fixed, so nothing is left to calibrate. Free one.")
     if not 0 < len(table.rows) <= _MOST_MEASUREMENTS:
         raise InputError(
@@ -107,7 +126,7 @@ def _problem(model: Model, box: Box, runs: Runs, table: Table, options: Calibrat
             f"{table.path}: line {table.lines[int(masked.argmax())]} lies on a cell that is not modelled. Remove it."
         )
     positions = np.vstack([unit_positions(geometry, window) for window in windows])
-    return Calibration(model.cells(y), Measurements(values, sd, positions), box, options.fixed, options.discrepancy)
+    return Calibration(model.cells(y), Measurements(values, sd, positions), box, fixed, options.discrepancy)
 
 
 def sample_posterior(
@@ -131,7 +150,7 @@ def sample_posterior(
         )
     warnings = []
     if (outside := problem.cells.model.design_range.outside(problem.inputs(points)).mean(axis=0)).max() > 0.05:
-        names = np.array(problem.box.names)[outside > 0.05]
+        names = np.array([*problem.box.names, "an empty part of the design"])[outside > 0.05]
         warnings.append(
             f"Much of the posterior lies beyond the runs in {listing(names)}, where the emulator extrapolates."
         )

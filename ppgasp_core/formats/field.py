@@ -30,6 +30,8 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    coordinates: tuple[str, str] | None = None
+    """The variables or columns of the cells' eastings and northings."""
 
 
 @dataclass(frozen=True)

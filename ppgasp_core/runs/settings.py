@@ -33,6 +33,8 @@ class SourceSettings(TableOptions):
     """The stack's dimension of runs, by name or position: by default one called `run` or the like, else the first."""
     reduce: dict[str, Literal["max", "min", "mean", "sum", "last"]] = {}
     """Dimensions to reduce while reading: `{ time = "max" }`."""
+    coordinates: tuple[str, str] | None = None
+    """The variables or columns that hold each cell's x and y, where they are not found: `["easting", "northing"]`."""
     limit: Count | None = None
     """Use only this many rows, from the top."""
     crs: str | None = None

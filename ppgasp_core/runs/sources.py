@@ -50,6 +50,7 @@ class Source:
             not_columns=self.inputs if settings.stack == settings.design else (),
             decimal=settings.decimal,
             encoding=settings.encoding,
+            coordinates=settings.coordinates,
             sheet=settings.sheet if settings.stack == settings.design else None,
         )
 

@@ -143,5 +143,5 @@ def test_the_analyses_as_stages(project):
     suggested = pd.read_csv(project.out / "suggested.csv")
     assert (list(suggested), suggested["run"].tolist()) == (["run", "size", "angle"], [24, 25, 26])
     ranges = project.json("compare")["tables"]["Ranges"]
-    assert ranges["oracle"]["rmse"] <= ranges["estimated"]["rmse"]
+    assert ranges["oracle"]["rmse"] < 0.98 * ranges["estimated"]["rmse"]
     assert project.run().built == []

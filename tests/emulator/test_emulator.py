@@ -80,10 +80,12 @@ def test_nothing_is_negative_and_bounds_hold_the_median(transform):
 
 
 @pytest.mark.parametrize("level", [0.5, 0.8, 0.95, 0.99])
-def test_calibrated_intervals_never_fall_short_on_a_smooth_field(flows, level):
+def test_calibrated_intervals_neither_fall_short_nor_grow_endless_on_a_smooth_field(flows, level):
     """Leaving a run out is harder than predicting between all of them, so here they are somewhat wide."""
     assert flows.summary["intervals"] == "calibrated"
-    assert flows.validate(TEST, synthetic.stack(TEST), level=level, wet=0.1).scores["coverage_wet"] > level - 0.01
+    scores = flows.validate(TEST, synthetic.stack(TEST), level=level, wet=0.1).scores
+    assert scores["coverage_wet"] > level - 0.01
+    assert scores["interval_length"] < 3 * 2 * stats.norm.ppf((1 + level) / 2) * scores["rmse"]
 
 
 def test_too_few_runs_fall_back_to_student():

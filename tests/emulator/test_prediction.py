@@ -35,6 +35,14 @@ def test_draws_have_the_covariance_of_the_formula(noise, coherent, monkeypatch):
     np.testing.assert_allclose((np.cov(draws.T) - expected) / sd / sd[:, None], 0, atol=0.02)
 
 
+def test_draws_have_the_tails_of_a_student_t():
+    x, y = textbook.smooth_runs(runs=7, cells=2)
+    mean, factor, variance = textbook.kriging(x, y, NEW[:1], np.array([0.4, 0.6]), 0.05)
+    draws = pp.fit(x, y, floor="none", **FIXED).sample(NEW[:1], 100_000).values[:, 0]
+    found = np.quantile((draws - mean) / np.sqrt((factor[0, 0] + 0.05) * variance), [0.75, 0.995], axis=0)
+    np.testing.assert_allclose(found.T, [stats.t.ppf([0.75, 0.995], 6)] * 2, rtol=0.05)
+
+
 def test_quantiles_are_student_t():
     x, y = textbook.smooth_runs()
     mean, factor, variance = textbook.kriging(x, y, NEW, np.array([0.4, 0.6]), 0.05)

@@ -5,9 +5,12 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
+import synthetic
 from ppgasp_flows.cli import main
-from synthetic import HAZARD, titan_text
+from synthetic import HAZARD, Project, titan_text
 
 from ppgasp_core.study.study_file import load_study
 
@@ -118,3 +121,31 @@ def test_two_runs_are_compared_by_their_manifests(project, command):
     assert "predict upper differs" in out
     assert "setting: predict.level was 0.95, is 0.9" in out
     assert "predict median" not in out
+
+
+def test_a_categorical_input_goes_through_every_stage(tmp_path):
+    project = Project(tmp_path, runs=30)
+    for table, name in ((project.train, "train"), (project.test, "test")):
+        table.assign(angle=np.where(table["angle"] < 180, "north", "=south")).to_csv(
+            tmp_path / f"{name}.csv", index=False
+        )
+        fields = synthetic.stack(table.assign(angle=np.where(table["angle"] < 180, 90, 270)))
+        fields.to_netcdf(tmp_path / f"{name}.nc")
+    seen = synthetic.flow({"size": [2], "angle": [270]})[0, 4]
+    pd.DataFrame({"x": synthetic.X, "y": synthetic.Y[4], "value": seen}).to_csv(tmp_path / "seen.csv", index=False)
+    project.write_full(
+        runs={"files": None, "stack": "train.nc"},
+        inputs={"size": {"low": 1, "high": 3}, "angle": {}},
+        hazard=synthetic.HAZARD | {"levels": [], "inputs": {"size": 2, "angle": {"north": 0.25, "=south": 0.75}}},
+        calibrate={"measurements": "seen.csv", "noise_sd": 0.01, "steps": 50, "fixed": {"angle": "=south"}},
+        suggest={"runs": 4},
+        sensitivity={"samples": 256},
+    ).run()
+    np.testing.assert_allclose(project.open("predictions")["median"], fields, atol=0.05)
+    both = synthetic.flow({"size": [2, 2], "angle": [90, 270]})
+    clear = (np.abs(both - 1.5) > 0.05).all(axis=0)
+    found = project.open("hazard")["event_probability"].sel(threshold=1.5).values
+    np.testing.assert_allclose(found[clear], np.average(both > 1.5, 0, [0.25, 0.75])[clear], atol=0.01)
+    assert project.json("calibration")["parameters"]["size"]["median"] == pytest.approx(2, abs=0.02)
+    assert set(pd.read_csv(project.out / "suggested.csv")["angle"]) <= {"north", "'=south"}
+    assert "=south, north" in (project.out / "report.html").read_text()

@@ -57,7 +57,7 @@ def calibrate(
     *,
     noise_sd: float | None = None,
     discrepancy: str = "none",
-    fixed: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float | str] | None = None,
     steps: int = 1000,
     seed: int = 0,
 ) -> Calibrated:

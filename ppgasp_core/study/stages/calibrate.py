@@ -6,6 +6,7 @@ from ...formats.field import Request
 from ...formats.readers import read_table
 from ...formats.table_writer import write_table
 from ...portable import with_netcdf_names
+from ...runs.design import inputs_frame
 from ...store.layout import FORMAT_VERSION, VERSION_KEY
 from ...store.workdir import Draft
 from ..session import Session
@@ -34,7 +35,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     with files.produced(draft.out("calibration.nc")) as local:
         stamped = with_netcdf_names(posterior).assign_attrs({VERSION_KEY: FORMAT_VERSION})
         stamped.to_netcdf(local, group="posterior", engine="netcdf4")
-    draws = posterior[list(session.inputs)].to_dataframe()
+    draws = inputs_frame(session.inputs, posterior[list(session.inputs)].to_dataframe().to_numpy())
     write_table(draft.out("calibration.csv"), draws[:: max(1, len(draws) // _TABLE_ROWS)], digits=17)
     draft.write_result("calibration.json", summary)
     lines = [
