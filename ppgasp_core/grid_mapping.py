@@ -24,6 +24,17 @@ def _described(crs: str) -> tuple[Attributes, dict[str, Attributes]] | None:
     return mapping | {"spatial_ref": mapping["crs_wkt"]}, {axis["axis"]: axis for axis in system.cs_to_cf()}
 
 
+def in_degrees(geometry: Geometry) -> bool:
+    """Whether the positions are longitudes and latitudes."""
+    if geometry.position_names is None:
+        return False
+    north = geometry.position_names[0]
+    if north.lower().startswith("lat") or "degree" in str(geometry.coords[north].attrs.get("units", "")):
+        return True
+    described = geometry.crs and _described(geometry.crs)
+    return bool(described and described[0].get("grid_mapping_name") == "latitude_longitude")
+
+
 def placed_coordinates(geometry: Geometry) -> dict[str, xr.Variable]:
     """The field's coordinates and, where it has a coordinate system, the grid mapping."""
     coords, described = dict(geometry.coords), geometry.crs and _described(geometry.crs)

@@ -43,10 +43,10 @@ class Yardstick:
 
 
 class Scorer:
-    """Accumulates one tile's sums, a block of runs at a time."""
+    """Accumulates one tile's sums, a block of runs at a time. Cells count by their areas, except in the histograms."""
 
-    def __init__(self, cells: Cells, runs: int, yardstick: Yardstick) -> None:
-        self.cells, self.yardstick = cells, yardstick
+    def __init__(self, cells: Cells, areas: Array, runs: int, yardstick: Yardstick) -> None:
+        self.cells, self.areas, self.yardstick = cells, areas.astype(float), yardstick
         self.sums: Sums = {}
         self.by_run = np.zeros((runs, 3 + 2 * len(yardstick.thresholds)))
         self.by_cell = np.zeros((5, len(cells.fixed)))
@@ -77,22 +77,26 @@ class Scorer:
         for threshold in stick.thresholds:
             predicted, true = scored & (median > threshold), scored & (truth > threshold)
             columns += [predicted & true, predicted | true]
-        self.by_run[runs] = np.column_stack([column.sum(axis=1) for column in columns])
+        self.by_run[runs] = np.column_stack([self._over_cells(column) for column in columns])
 
         depth, median, truth_scored = (median - ground)[scored], median[scored], truth[scored]
         classes = sum((depth > edge).view(np.uint8) for edge in stick.level_edges)
         pairs = _bins(truth_scored, stick.value_edges) * _VALUE_BINS + _bins(median, stick.value_edges)
-        by_level = np.bincount(classes * 2 + covered[scored], minlength=2 * len(stick.level_edges) + 2)
+        areas, kinds = np.broadcast_to(self.areas, scored.shape)[scored], len(stick.level_edges) + 1
+        by_level = np.bincount(classes * 2 + covered[scored], areas, 2 * kinds)
         _add_sums(
             self.sums,
             {
-                "interval": np.array([(upper - lower)[scored].sum(), miss.sum()]),
-                "wet": np.array([wet.sum(), (covered & wet).sum(), squares[wet].sum()]),
-                "by_level": by_level.reshape(-1, 2),
+                "interval": np.array([(upper - lower)[scored] @ areas, self._over_cells(miss).sum()]),
+                "wet": np.array([self._over_cells(each).sum() for each in (wet, covered & wet, squares * wet)]),
+                "by_level": np.column_stack([by_level.reshape(-1, 2), np.bincount(classes, minlength=kinds)]),
                 "pairs": np.bincount(pairs, minlength=_VALUE_BINS**2),
                 "residuals": self._residual_counts(truth, mean, scale),
             },
         )
+
+    def _over_cells(self, values: Array) -> Array:
+        return np.einsum("ij,j->i", values, self.areas)
 
     def _residual_counts(self, truth: Array, mean: Array, scale: Array) -> Array:
         """Standardised errors, without those where a dry truth says only that the latent value is low."""
@@ -118,7 +122,7 @@ class Scorer:
         poor = variations[judged & (squares > _POOR_CELL * variations) & (variations > 0)]
         return self.sums | {
             "by_run": self.by_run,
-            "variation": np.array([variations.sum(), len(self.cells.varying)]),
+            "variation": np.array([variations @ self.areas, self.areas[self.cells.varying].sum()]),
             "poor_cells": np.bincount(_bins(np.log2(poor), _VARIATION_EDGES), minlength=len(_VARIATION_EDGES) - 1),
         }
 
@@ -181,10 +185,8 @@ def scores(
         thresholds=list(yardstick.thresholds),
         overlap=overlaps(totals),
         by_level=[
-            LevelScore(
-                above=edges[index], up_to=edges[index + 1], count=int(missed + hit), coverage=hit / (missed + hit)
-            )
-            for index, (missed, hit) in enumerate(sums["by_level"].tolist())
+            LevelScore(above=edges[index], up_to=edges[index + 1], count=int(values), coverage=hit / (missed + hit))
+            for index, (missed, hit, values) in enumerate(sums["by_level"].tolist())
             if missed + hit
         ],
         by_run=[

@@ -52,13 +52,15 @@ class VarianceForms:
         forms[0] -= np.outer(total, total) / samples
         return cls(forms / samples)
 
-    def of(self, cells: Cells) -> tuple[dict[str, Array], Array]:
-        """The maps, with NaN for the indices of cells that do not vary, and the variances summed over the cells."""
+    def of(self, cells: Cells, areas: Array) -> tuple[dict[str, Array], Array]:
+        """The maps, with NaN for the indices of cells that do not vary, and the variances summed over their areas."""
         parts = np.tile(0 * np.abs(cells.fixed), (len(self.forms), 1))
         parts[:, cells.varying] = [np.einsum("ij,ij->j", cells.basis, form @ cells.basis) for form in self.forms]
         with np.errstate(invalid="ignore", divide="ignore"):
             first, total = np.split(np.clip(parts[1:] / parts[0], 0, 1), 2)
-        return {"variance": np.maximum(parts[0], 0), "first_order": first, "total": total}, np.nansum(parts, axis=1)
+        return {"variance": np.maximum(parts[0], 0), "first_order": first, "total": total}, np.nansum(
+            parts * areas, axis=1
+        )
 
 
 def overall(sums: Array, box: Box) -> dict[str, SobolIndices]:

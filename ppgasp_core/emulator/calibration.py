@@ -22,6 +22,7 @@ from ..hazard.settings import PlaceSettings
 from ..results.analyses import CalibrationSummary, PosteriorSummary
 from ..settings import parse
 from ..store.layout import STORES
+from ..surface.cells import surface_of
 from .maps.places import locate
 from .tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
 
@@ -76,13 +77,13 @@ def _places(table: Table, geometry: Geometry) -> list[Window]:
         labels[dim] = (
             table.texts(dim) if dim in geometry.coords and geometry.axis(dim) is None else table.numbers([dim])[:, 0]
         )
-    windows = []
+    windows, surface = [], surface_of(geometry)
     for row, point in enumerate(points):
         with blamed_on(f"{table.path}: line {table.lines[row]}"):
             place = parse(
                 PlaceSettings, point | {"at": {dim: values[row] for dim, values in labels.items()}}, "its place"
             )
-            windows.append(tuple(slice(at, at + 1) for at in locate(place, geometry)))
+            windows.append(tuple(slice(at, at + 1) for at in locate(place, geometry, surface)))
     return windows
 
 

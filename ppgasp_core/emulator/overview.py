@@ -1,7 +1,8 @@
-"""Small pictures of large stored fields: the largest value in each block of cells."""
+"""Small pictures of large stored fields: the largest value in each block of cells, or in each pixel."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from math import ceil
 from typing import Any
 
@@ -9,28 +10,103 @@ import numpy as np
 import xarray as xr
 
 from ..cluster.pool import Pool
-from ..geometry import Geometry, Window
+from ..formats.maps import positions_crs
+from ..geometry import Geometry, Window, whole
 from ..gp.arrays import Array
 from ..store.fields import FieldStore
+from ..surface.canvas import Canvas, picture_pixels
+from ..surface.cells import Pixels, Surface, surface_of
 
-_SERIES_POINTS = 2000
+_SERIES_POINTS, _NOTEBOOK_SIDE = 2000, 500
 _WORST_IS_LOWEST = {"coverage"}
 
 
 def shown_dims(geometry: Geometry) -> tuple[str, ...]:
-    """The dimensions of a picture. The others are reduced to their largest value."""
-    if geometry.position_names:
-        north, east = (geometry.coords[name].dims for name in geometry.position_names)
-        return tuple(map(str, dict.fromkeys((*north, *east))))
-    return tuple(dim for dim in geometry.dims if geometry.sizes[dim] > 1)[-2:] or geometry.dims[-1:]
+    """The dimensions of the picture of an even grid, or of cells with no positions. The others are reduced."""
+    return (
+        geometry.map_dims or tuple(dim for dim in geometry.dims if geometry.sizes[dim] > 1)[-2:] or geometry.dims[-1:]
+    )
 
 
 def _factors(geometry: Geometry, side: int) -> list[int]:
     shown = shown_dims(geometry)
-    if len(shown) == 1:
-        # The order of a mesh's points says nothing about where they are, so they cannot be pooled by it.
-        side = geometry.cells if geometry.position_names else _SERIES_POINTS
+    side = _SERIES_POINTS if len(shown) == 1 else side
     return [ceil(size / side) if dim in shown else size for dim, size in geometry.sizes.items()]
+
+
+def drawn_geometry(geometry: Geometry, surface: Surface, pixels: Pixels) -> Geometry:
+    """The field's other dimensions, and then the pixels' rows and columns."""
+    others = reduce(Geometry.without, surface.dims, geometry)
+    others = others.renamed({name: f"{name}_" for name in "yx"})
+    units = (
+        {"units": "degrees"}
+        if surface.geographic
+        else {key: surface.x.attrs[key] for key in surface.x.attrs.keys() & {"units"}}
+    )
+    coords = others.coords | {"y": xr.Variable("y", pixels.y, units), "x": xr.Variable("x", pixels.x, units)}
+    return Geometry(
+        (*others.dims, "y", "x"), (*others.shape, *pixels.shape), coords, positions_crs(geometry), geometry.units
+    )
+
+
+@dataclass(frozen=True)
+class _Drawing:
+    """Cells that are no even grid, on their way to being one."""
+
+    geometry: Geometry
+    surface: Surface
+    canvas: Canvas
+
+    @classmethod
+    def of(cls, geometry: Geometry, side: int) -> "_Drawing | None":
+        surface = None if geometry.map_dims else surface_of(geometry)
+        return cls(geometry, surface, Canvas.of(surface, picture_pixels(surface, side))) if surface else None
+
+    def part(self, name: str, values: Array, window: Window) -> tuple[Array, Array]:
+        """The pixels that a window's cells show in, and their worst values for each map."""
+        dims, plane = self.geometry.dims, self.surface.dims
+        hidden = tuple(at - len(dims) for at, dim in enumerate(dims) if dim not in plane)
+        values = _combine(name).reduce(values, axis=hidden).reshape(*values.shape[: -len(dims)], -1)
+        pixels, cells = self.canvas.pairs(self.surface, tuple(window[dims.index(dim)] for dim in plane))
+        order = np.argsort(pixels)
+        shown, starts = np.unique(pixels[order], return_index=True)
+        return shown, _combine(name).reduceat(values[..., cells[order]], starts, axis=-1) if len(shown) else values[
+            ..., :0
+        ]
+
+    def frame(self) -> xr.Dataset:
+        """The picture's coordinates and attributes."""
+        geometry, pixels = self.geometry, self.canvas.pixels
+        coords = drawn_geometry(geometry, self.surface, pixels).coords
+        hidden = [dim for dim in geometry.dims if dim not in self.surface.dims and geometry.sizes[dim] > 1]
+        block = ceil(np.sqrt(np.prod(self.surface.shape) / max(1, np.sum(self.canvas.owners >= 0))))
+        return xr.Dataset(coords={dim: coords[dim] for dim in "yx"}, attrs={"block": block, "reduced": hidden})
+
+
+def _drawn(
+    frame: xr.Dataset, fields: xr.Dataset, field_dims: int, parts: Iterable[dict[str, tuple[Array, Array]]]
+) -> xr.Dataset:
+    shape = frame.sizes["y"], frame.sizes["x"]
+    flat = {
+        name: np.full((*each.shape[:-field_dims], np.prod(shape)), np.nan, each.dtype) for name, each in fields.items()
+    }
+    for part in parts:
+        for name, (pixels, values) in part.items():
+            flat[name][..., pixels] = _combine(name)(flat[name][..., pixels], values)
+    for key, each in fields.items():
+        leading = each.dims[:-field_dims]
+        frame[key] = (*leading, "y", "x"), flat[key].reshape(*each.shape[:-field_dims], *shape), each.attrs
+        frame = frame.assign_coords({dim: each[dim].variable for dim in leading})
+    return frame
+
+
+def drawing_of(store: FieldStore, side: int) -> _Drawing | None:
+    return _Drawing.of(store.geometry, side)
+
+
+def draw_tile(tile: int, store: FieldStore, names: Sequence[str], drawing: _Drawing) -> dict[str, tuple[Array, Array]]:
+    window = store.tiling.window(tile)
+    return {name: drawing.part(name, store.array(name)[(..., *window)], window) for name in names}
 
 
 def pooled(values: Array, window: Window, factors: list[int], combine: Any) -> tuple[Window, Array]:
@@ -70,6 +146,11 @@ def coarse_geometry(geometry: Geometry, factors: list[int]) -> Geometry:
 
 def overview(pool: Pool, store: FieldStore, names: Sequence[str], side: int) -> xr.Dataset:
     """The named variables over the shown dimensions, at most `side` blocks along each."""
+    if store.geometry.position_names and not store.geometry.map_dims:
+        drawing = pool.broadcast(drawing_of, store, side)
+        parts = pool.map(draw_tile, range(len(store.tiling)), store, names, drawing)
+        (frame,) = pool.gather([pool.submit(_Drawing.frame, drawing)])
+        return _drawn(frame, store.dataset()[list(names)], len(store.tiling.shape), (part for _, part in parts))
     factors = _factors(store.geometry, side)
     coarse, stored = coarse_geometry(store.geometry, factors), store.dataset()
     values = {
@@ -92,6 +173,9 @@ def overview_of(dataset: xr.Dataset, example: str) -> xr.Dataset:
     geometry = Geometry.of(dataset[example])
     hidden = [dim for dim in geometry.dims if dim not in shown_dims(geometry)]
     fields = dataset[[name for name, array in dataset.data_vars.items() if set(geometry.dims) <= set(array.dims)]]
+    if drawing := _Drawing.of(geometry, _NOTEBOOK_SIDE):
+        part = {str(name): drawing.part(str(name), each.values, whole(geometry.shape)) for name, each in fields.items()}
+        return _drawn(drawing.frame(), fields, len(geometry.dims), [part])
     if hidden:
         worst = {
             name: (array.min if name in _WORST_IS_LOWEST else array.max)(hidden, keep_attrs=True)

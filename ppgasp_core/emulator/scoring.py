@@ -107,12 +107,17 @@ class _MapCounter:
 
 
 def score_cells(
-    cells: Cells, x: Array | None, truth: Callable[[slice], Array], standard: Standard, examples: list[int]
+    cells: Cells,
+    areas: Array,
+    x: Array | None,
+    truth: Callable[[slice], Array],
+    standard: Standard,
+    examples: list[int],
 ) -> tuple[Sums, dict[str, Array]]:
     """The tile's sums and its part of validation.zarr. With x None, each training run is left out in turn."""
     runs = len(cells.latent if x is None else x)
     yardstick = standard.yardstick
-    scorer, counter = Scorer(cells, runs, yardstick), _MapCounter(cells, standard)
+    scorer, counter = Scorer(cells, areas, runs, yardstick), _MapCounter(cells, standard)
     true, predicted = (np.empty((len(examples), len(cells.fixed))) for _ in range(2))
     for rows in blocks(runs, runs if x is None else cells.model.rows_at_once(len(cells.fixed))):
         values = truth(rows)
@@ -124,5 +129,5 @@ def score_cells(
                 own = slice(row - rows.start, row - rows.start + 1)
                 cells.summarise(mean[own], scale[own], yardstick.level, {"median": predicted[place : place + 1]})
                 true[place] = values[own] + 0 * cells.fixed
-    sums = scorer.totals() | standard.check.sums(counter.ours, counter.true)
+    sums = scorer.totals() | standard.check.sums(counter.ours, counter.true, areas)
     return sums, scorer.maps() | {"example_true": true, "example_predicted": predicted}

@@ -25,7 +25,7 @@ def apportion(place: Workplace, fitted: Fitted, settings: SensitivitySettings, s
 
 
 def sensitivity_tile(tile: Tile, model: Model, forms: VarianceForms) -> Totals:
-    maps, sums = forms.of(tile.cells(model))
+    maps, sums = forms.of(tile.cells(model), tile.areas)
     for name, values in maps.items():
         tile.write(name, values)
     return Totals({"variances": sums})

@@ -76,7 +76,7 @@ def measure_tile(tile: Tile) -> Totals:
 
 
 def validate_tile(tile: Tile, model: Model, x: Array | None, standard: Standard, examples: list[int]) -> Totals:
-    sums, maps = score_cells(tile.cells(model), x, tile.truth, standard, examples)
+    sums, maps = score_cells(tile.cells(model), tile.areas, x, tile.truth, standard, examples)
     for name, values in maps.items():
         tile.write(name, values, signed=name if name == "rmse" else None)
     return Totals(sums)

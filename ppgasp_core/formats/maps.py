@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import files
 from ..geometry import Geometry, Window
+from ..grid_mapping import in_degrees
 from .align import affine
 from .crs import parse_crs, reproject_points
 from .field import Field
@@ -34,7 +35,10 @@ def write_geotiff(path: str, geometry: Geometry, read: Callable[[Window], Any], 
     import rasterio
 
     field = north_up(Field(geometry, np.float32, read))
-    *others, height, width = field.geometry.shape
+    (*others, height, width), place = field.geometry.shape, affine(field.geometry)
+    if in_degrees(geometry) and place.c >= 180:
+        # GIS programs put longitudes from 180 to 360 beside the world.
+        place = type(place).translation(-360, 0) * place
     profile = {
         "driver": "GTiff",
         "dtype": "float32",
@@ -42,7 +46,7 @@ def write_geotiff(path: str, geometry: Geometry, read: Callable[[Window], Any], 
         "height": height,
         "count": int(np.prod(others)),
         "crs": parse_crs(geometry.crs) if geometry.crs else None,
-        "transform": affine(field.geometry),
+        "transform": place,
         "nodata": np.nan,
         "compress": "deflate",
         "zlevel": 1,
@@ -53,16 +57,16 @@ def write_geotiff(path: str, geometry: Geometry, read: Callable[[Window], Any], 
     environment = rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES, GDAL_PAM_ENABLED=False)
     with files.produced(path) as partial, environment:
         with rasterio.open(partial, "w", **profile) as target:
-            for band, place in enumerate(np.ndindex(*others), 1):
+            for band, index in enumerate(np.ndindex(*others), 1):
                 labels = [
                     f"{dim} {_label(field.geometry, dim, at)}"
-                    for dim, at in zip(field.geometry.dims, place, strict=False)
+                    for dim, at in zip(field.geometry.dims, index, strict=False)
                 ]
                 target.set_band_description(band, ", ".join([title, *labels]))
                 target.set_band_unit(band, units or "")
                 for top in range(0, height, step):
                     rows = slice(top, min(top + step, height))
-                    values = field.read((*(slice(at, at + 1) for at in place), rows, slice(0, width)))
+                    values = field.read((*(slice(at, at + 1) for at in index), rows, slice(0, width)))
                     target.write(
                         values.reshape(-1, width).astype("float32"),
                         band,
@@ -87,13 +91,40 @@ def contour_polygons(y: Any, x: Any, values: Any, level: float, crs: str) -> lis
     filled: Any = contour_generator(x, y, values, fill_type="OuterOffset").filled(np.nextafter(level, 0), 2.0)
     polygons = []
     for points, offsets in zip(*filled, strict=True):
-        lon_lat = np.column_stack(reproject_points(crs, LON_LAT, points[:, 0], points[:, 1])).round(7)
-        rings = [lon_lat[start:stop] for start, stop in pairwise(offsets)]
-        # RFC 7946: the outer ring runs anticlockwise, holes clockwise.
-        polygons.append(
-            [(ring if (_area(ring) > 0) == (at == 0) else ring[::-1]).tolist() for at, ring in enumerate(rings)]
-        )
+        lon_lat = np.column_stack(reproject_points(crs, LON_LAT, points[:, 0], points[:, 1]))
+        for rings in _cut_at_antimeridian([lon_lat[start:stop] for start, stop in pairwise(offsets)]):
+            # RFC 7946: the outer ring runs anticlockwise, holes clockwise.
+            turned = [ring if (_area(ring) > 0) == (at == 0) else ring[::-1] for at, ring in enumerate(rings)]
+            polygons.append([ring.round(7).tolist() for ring in turned])
     return polygons
+
+
+def _cut_at_antimeridian(rings: list[Any]) -> list[list[Any]]:
+    """A polygon as its parts between -180 and 180 degrees."""
+    for ring in rings:
+        ring[:, 0] = np.unwrap(ring[:, 0], period=360)
+        ring[:, 0] -= 360 * np.floor((ring[:, 0].min() - (-180 if ring is rings[0] else rings[0][:, 0].min())) / 360)
+    if rings[0][:, 0].max() <= 180:
+        return [rings]
+    import shapely
+
+    whole, parts = shapely.make_valid(shapely.Polygon(rings[0], rings[1:])), []
+    for turn in (0, 360):
+        for part in shapely.get_parts(shapely.intersection(whole, shapely.box(turn - 180, -90, turn + 180, 90))):
+            if part.area:
+                parts.append([np.array(ring.coords) - [turn, 0] for ring in (part.exterior, *part.interiors)])
+    return parts
+
+
+def polygon_parts(polygon: dict[str, Any]) -> list[Any]:
+    return list(polygon["coordinates"]) if polygon["type"] == "MultiPolygon" else [polygon["coordinates"]]
+
+
+def positions_crs(geometry: Geometry) -> str | None:
+    """A field in a projected system may have only longitudes and latitudes as its positions."""
+    if geometry.position_names is None or geometry.crs is None:
+        return None
+    return "EPSG:4326" if in_degrees(geometry) and not parse_crs(geometry.crs).is_geographic else geometry.crs
 
 
 def _area(ring: Any) -> float:

@@ -52,27 +52,29 @@ class MapCheck:
             thresholds, training if heldout is None else heldout, shrink, rate or Rate(_USUAL_EVENTS), years, events
         )
 
-    def sums(self, ours: Array, true: Array) -> dict[str, Array]:
+    def sums(self, ours: Array, true: Array, areas: Array) -> dict[str, Array]:
         """From thresholds × cells of event probabilities. They add up over tiles."""
         shape = len(self.years), len(self.thresholds)
-        errors, bins = np.zeros((*shape, 2, 5)), np.zeros((*shape, 3, len(_RELIABILITY_EDGES) + 1))
+        errors, bins = np.zeros((*shape, 2, 5)), np.zeros((*shape, 4, len(_RELIABILITY_EDGES) + 1))
         for period, at in np.ndindex(shape):
             some = (ours[at] > 0) | (true[at] > 0)
-            our_event, true_event = ours[at, some], true[at, some]
+            our_event, true_event, area = ours[at, some], true[at, some], areas[some].astype(float)
             mapped = self.rate.chance(our_event, self.years[period])
             compared = (true_event > 0) | (mapped > _MAPPED)
             for kind, share in enumerate((self.shrink, 1.0)):
                 truth = self.rate.chance(our_event + share * (true_event - our_event), self.years[period])
                 gap, zone = (mapped - truth)[compared], truth >= _ZONE
                 errors[period, at, kind] = (
-                    len(gap),
-                    np.abs(gap).sum(),
-                    gap.sum(),
-                    zone.sum(),
-                    np.sum(zone & (mapped < _ZONE)),
+                    area[compared].sum(),
+                    np.abs(gap) @ area[compared],
+                    gap @ area[compared],
+                    area @ zone,
+                    area @ (zone & (mapped < _ZONE)),
                 )
             places = np.searchsorted(_RELIABILITY_EDGES, mapped)
-            bins[period, at] = [np.bincount(places, each, bins.shape[-1]) for each in (None, our_event, true_event)]
+            bins[period, at] = [
+                np.bincount(places, each, bins.shape[-1]) for each in (area, area * our_event, area * true_event, None)
+            ]
         return {"map_errors": errors, "map_bins": bins}
 
     def result(self, sums: dict[str, Array]) -> list[MapScore]:
@@ -82,11 +84,11 @@ class MapCheck:
             years, errors, bins = self.years[period], sums["map_errors"][period, at], sums["map_bins"][period, at]
             estimated, measured = map(_figures, errors)
             error, bias = estimated.error, estimated.bias
-            cells, *events = bins[:, bins[0] > 0]
+            area, *events, cells = bins[:, bins[0] > 0]
             # Averaged before the exponential, which would turn the runs' luck into a bias.
-            mapped, true = (self.rate.chance(total / cells, years) for total in events)
+            mapped, true = (self.rate.chance(total / area, years) for total in events)
             if error is not None and self.shrink < 1 - 1e-9:
-                bias = float(cells @ (mapped - true) / errors[0, 0])
+                bias = float(area @ (mapped - true) / errors[0, 0])
                 error = max(error, abs(bias))
             reliability = [
                 Reliability(cells=int(count), mapped=ours, simulated=theirs)

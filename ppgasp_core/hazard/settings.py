@@ -222,6 +222,8 @@ class HazardSettings(Settings):
     """The probability outside the design that `refuse` lets pass."""
     contours: list[Probability] = [0.05, 0.1, 0.5, 0.9]
     """The probabilities that are outlined."""
+    resolution: Positive | None = None
+    """The GeoTIFFs' pixel size, in the runs' coordinates. By default a grid's own, or one that shows each cell."""
     catalogue: CatalogueSettings | None = None
     """Observed events."""
     sites: dict[str, PlaceSettings] = {}

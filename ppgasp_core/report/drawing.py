@@ -1,4 +1,4 @@
-"""Draws a field in the way that suits it: a map, a mesh, a series or bars."""
+"""Draws a field in the way that suits it: a map, a series or bars."""
 
 import base64
 import io
@@ -17,12 +17,12 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ..geometry import Geometry
+from ..grid_mapping import in_degrees
 from ..results.hazard import Site
 from .lettering import make_legible
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#9aa5b1"
 _MOST_BARS = 40
-_MOST_POINTS = 30_000
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 _STYLE: Any = {
     # Names from the user are text, whatever dollar signs they hold.
@@ -123,7 +123,7 @@ def with_units(label: str, units: str | None) -> str:
 
 
 def is_picture(field: xr.DataArray) -> bool:
-    return field.ndim == 2 or Geometry.of(field).position_names is not None
+    return field.ndim == 2
 
 
 def field_figure(field: xr.DataArray, columns: int, width: float) -> tuple[Figure, Any]:
@@ -150,19 +150,10 @@ def draw_field(axes: Any, field: xr.DataArray, colours: Colours, terrain: Terrai
     y, x = positions(field)
     if terrain:
         _draw_hillshade(axes, terrain, geometry)
-    if field.ndim == 1:
-        drawn = _draw_points(axes, x, y, values, shown, style)
-    else:
-        blank = {"cmap": ListedColormap([GREY]), "zorder": 2}
-        masked = np.where(np.isnan(values), 1.0, np.nan)
-        if geometry.map_dims or not geometry.position_names:
-            extent = (*_edges(x), *_edges(y))
-            axes.imshow(masked, origin="lower", extent=extent, interpolation="nearest", **blank)
-            drawn = axes.imshow(shown, origin="lower", extent=extent, interpolation="nearest", **style)
-            axes.set(xlim=sorted(extent[:2]), ylim=sorted(extent[2:], reverse=not geometry.position_names))
-        else:
-            axes.pcolormesh(x, y, masked, shading="nearest", **blank)
-            drawn = axes.pcolormesh(x, y, shown, shading="nearest", **style)
+    grid = {"origin": "lower", "extent": (*_edges(x), *_edges(y)), "interpolation": "nearest"}
+    axes.imshow(np.where(np.isnan(values), 1.0, np.nan), cmap=ListedColormap([GREY]), zorder=2, **grid)
+    drawn = axes.imshow(shown, **grid, **style)
+    axes.set(xlim=sorted(_edges(x)), ylim=sorted(_edges(y), reverse=not geometry.position_names))
     _frame(axes, field, geometry, plain)
     return drawn
 
@@ -177,35 +168,6 @@ def positions(field: xr.DataArray) -> tuple[Any, Any]:
 def _edges(centres: Any) -> tuple[float, float]:
     half = (centres[-1] - centres[0]) / (len(centres) - 1) / 2 if len(centres) > 1 else 0.5
     return centres[0] - half, centres[-1] + half
-
-
-def _draw_points(axes: Any, x: Any, y: Any, values: Any, shown: Any, style: dict[str, Any]) -> Any:
-    step = max(1, len(x) // _MOST_POINTS)
-    size = float(np.clip(1e5 / len(x), 1, 40))
-    axes.scatter(
-        x[::step],
-        y[::step],
-        s=size,
-        c=np.where(np.isnan(values[::step]), GREY, "#e8eaed"),
-        linewidths=0,
-        zorder=1,
-    )
-    known = np.flatnonzero(~np.isnan(shown))
-    if step > 1 and len(known):
-        extent = (x.min(), x.max(), y.min(), y.max())
-        return axes.hexbin(
-            x[known],
-            y[known],
-            shown[known],
-            gridsize=150,
-            extent=extent,
-            reduce_C_function=np.max,
-            linewidths=0,
-            **style,
-        )
-    # The highest values go on top.
-    order = known[np.argsort(shown[known])]
-    return axes.scatter(x[order], y[order], s=size, c=shown[order], linewidths=0, **style)
 
 
 def draw_series(axes: Any, field: xr.DataArray, colour: str, label: str | None = None, second: bool = False) -> None:
@@ -230,14 +192,9 @@ def draw_series(axes: Any, field: xr.DataArray, colour: str, label: str | None =
     axes.set_xlabel(with_units(str(dim), field[dim].attrs.get("units")))
 
 
-def _in_degrees(geometry: Geometry) -> bool:
-    names = geometry.position_names or ("", "")
-    return names[0].lower().startswith("lat") or "degree" in str(geometry.coords[names[0]].attrs.get("units", ""))
-
-
 def _draw_hillshade(axes: Any, terrain: Terrain, geometry: Geometry) -> None:
     west, east, south, north = terrain.extent
-    metres = 111_000 if _in_degrees(geometry) else 1
+    metres = 111_000 if in_degrees(geometry) else 1
     rows, columns = terrain.elevation.shape
     elevation = np.nan_to_num(terrain.elevation, nan=float(np.nanmin(terrain.elevation)))
     shade = LightSource(315, 45).hillshade(
@@ -259,11 +216,11 @@ def _frame(axes: Any, field: xr.DataArray, geometry: Geometry, plain: bool) -> N
     if names is None:
         axes.set_aspect("equal" if 0.2 < field.shape[0] / field.shape[1] < 5 else "auto")
         return
-    narrowing = np.cos(np.radians(np.mean(axes.get_ylim()))) if _in_degrees(geometry) else 1.0
+    narrowing = np.cos(np.radians(np.mean(axes.get_ylim()))) if in_degrees(geometry) else 1.0
     axes.set_aspect(1 / narrowing)
     metres = (
         111_195 * narrowing
-        if _in_degrees(geometry)
+        if in_degrees(geometry)
         else {"m": 1, "metre": 1, "km": 1000}.get(str(geometry.coords[names[1]].attrs.get("units")))
     )
     if metres and not plain:
@@ -289,8 +246,15 @@ def _draw_scale(axes: Any, metres_per_unit: float) -> None:
 def mark_sites(axes: Any, sites: dict[str, Site]) -> None:
     for name, site in sites.items():
         if site.position:
-            axes.plot(*site.position, "o", color="black", markeredgecolor="white", zorder=7)
-            axes.annotate(name[:40], site.position, (5, 4), textcoords="offset points", path_effects=_HALO, zorder=7)
+            # A mesh's longitudes are drawn in one piece, which may be a turn from its own.
+            east = min(
+                (site.position[0] + turn for turn in (0, -360, 360)),
+                key=lambda x: not min(axes.get_xlim()) <= x <= max(axes.get_xlim()),
+            )
+            axes.plot(east, site.position[1], "o", color="black", markeredgecolor="white", zorder=7)
+            axes.annotate(
+                name[:40], (east, site.position[1]), (5, 4), textcoords="offset points", path_effects=_HALO, zorder=7
+            )
 
 
 def add_colour_bar(figure: Figure, axes: Any, drawn: Any, colours: Colours) -> None:

@@ -132,12 +132,8 @@ def _outline(axes: Any, field: xr.DataArray, threshold: float, colour: str, dash
         return
     y, x = positions(field)
     style = {"levels": [threshold], "colors": colour, "linestyles": dashes, "linewidths": 1.1, "zorder": 5}
-    if field.ndim == 2 and min(field.shape) > 1:
+    if min(field.shape) > 1:
         axes.contour(x, y, field.values, **style)
-    elif field.ndim == 1:
-        some = np.flatnonzero(known)[:: max(1, known.sum() // 50_000)]
-        if np.linalg.matrix_rank(np.column_stack([x[some] - x[some[0]], y[some] - y[some[0]]])) == 2:
-            axes.tricontour(x[some], y[some], field.values[some], **style)
 
 
 def _agreement(scores: Scores, counts: xr.Dataset, units: str | None) -> Figure:

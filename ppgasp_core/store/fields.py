@@ -16,12 +16,15 @@ from .. import __version__, files
 from ..errors import InputError
 from ..geometry import Geometry, Tiling, Window, window_shape
 from ..grid_mapping import field_attributes, placed_coordinates
+from ..mesh import Mesh
 from ..portable import netcdf_attributes
 from ..results.base import Json
+from ..surface.cells import area_factors, areas_within
 from .layout import COORDINATE_SUFFIX, FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version, own_names
 from .strict import DamagedStore, StrictStore, check_chunk, plain_store
 
 CHUNK_VALUES = 1 << 18
+_MESH, _AREA = ("mesh_node_east", "mesh_node_north", "mesh_face_nodes"), "area_factor_"
 _TABLES = ("field", "model", "summary")
 """Attributes that are kept as JSON text, as NetCDF can hold no table."""
 
@@ -61,19 +64,32 @@ def create_store(
     """Write the metadata and the small variables. `fields` maps each tiled variable to its dtype."""
     coords = own_names(placed_coordinates(geometry), {*fields, *map(str, small.variables), *STORES[kind]})
     crs = {"crs": geometry.crs} if geometry.crs else {}
-    dataset = small.assign_coords(coords).assign_attrs(
-        {
-            KIND_KEY: kind,
-            VERSION_KEY: FORMAT_VERSION,
-            "ppgasp_version": __version__,
-            "field": {
-                "dims": geometry.dims,
-                "shape": geometry.shape,
-                "tile": tiling.tile,
-                "units": geometry.units,
-            },
-            **crs,
-        }
+    mesh = geometry.mesh
+    # Only a model's cells are averaged over.
+    ground = {f"{_AREA}{at}": factor for at, factor in enumerate(area_factors(geometry) if kind == "model" else [])}
+    extras: Json = {"area_factors": len(ground)} if ground else {}
+    if mesh:
+        extras["mesh"] = mesh.dim, mesh.on
+        nodes = {name: xr.Variable("mesh_node", values) for name, values in zip(_MESH, (mesh.x, mesh.y), strict=False)}
+        ground |= nodes | {_MESH[2]: xr.Variable(("mesh_face", "mesh_corner"), mesh.faces)}
+    dataset = (
+        small.assign(ground)
+        .assign_coords(coords)
+        .assign_attrs(
+            {
+                KIND_KEY: kind,
+                VERSION_KEY: FORMAT_VERSION,
+                "ppgasp_version": __version__,
+                "field": {
+                    "dims": geometry.dims,
+                    "shape": geometry.shape,
+                    "tile": tiling.tile,
+                    "units": geometry.units,
+                    **extras,
+                },
+                **crs,
+            }
+        )
     )
     _write_small(path, dataset, "w")
     store = plain_store(path)
@@ -160,7 +176,15 @@ class FieldStore:
             for name, coord in self.dataset().coords.items()
             if coord.dims and set(coord.dims) <= set(field["dims"])
         }
-        return Geometry(tuple(field["dims"]), self.tiling.shape, coords, self.attributes.get("crs"), field["units"])
+        mesh = Mesh(*field["mesh"], *(self.array(name)[:] for name in _MESH)) if "mesh" in field else None
+        return Geometry(
+            tuple(field["dims"]), self.tiling.shape, coords, self.attributes.get("crs"), field["units"], mesh
+        )
+
+    def areas(self, window: Window) -> Any:
+        field = self.attributes["field"]
+        arrays = [self.array(f"{_AREA}{at}") for at in range(field.get("area_factors", 0))]
+        return areas_within([(array.metadata.dimension_names, array) for array in arrays], tuple(field["dims"]), window)
 
     @cached_property
     def run_ids(self) -> list[str]:

@@ -1,74 +1,144 @@
 """The hazard maps for GIS programs, in maps/."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
 from .. import files
-from ..emulator.overview import overview
+from ..emulator.overview import drawn_geometry, overview
 from ..emulator.tiles.in_stores import resumed
-from ..formats.maps import contour_polygons, write_geotiff
-from ..geometry import Geometry
+from ..formats.maps import contour_polygons, positions_crs, write_geotiff
+from ..formats.mesh_file import write_ugrid
+from ..geometry import Geometry, Tiling, Window
+from ..hazard.settings import HazardSettings
 from ..results.base import Json
 from ..store.fields import FieldStore
 from ..store.layout import STORES
 from ..store.workdir import Draft
+from ..surface.canvas import Canvas, map_pixels
+from ..surface.cells import Surface, surface_of
 from .session import Session
 
 _CONTOUR_SIDE = 2000
+_CELLS_AT_ONCE = 1 << 20
 _NAME_PARTS = {"years": "{}y", "threshold": "above_{}", "quantile": "q{}"}
+NO_POSITIONS = (
+    "The cells have no positions, so there is no GIS output. If the run files hold them, name them as in "
+    'runs.coordinates = ["x", "y"].'
+)
 
 
-def write_maps(session: Session, draft: Draft, store: FieldStore, names: list[str], contours: list[float]) -> list[str]:
+@dataclass(frozen=True)
+class _Map:
+    variable: str
+    index: tuple[int, ...]
+    name: str
+
+
+@dataclass(frozen=True)
+class _Ground:
+    geometry: Geometry
+    surface: Surface | None = None
+    canvas: Canvas | None = None
+    """With the surface, unless the cells are an even grid already."""
+
+
+def write_maps(
+    session: Session, draft: Draft, store: FieldStore, names: list[str], settings: HazardSettings
+) -> list[str]:
     """Writes what the geometry allows, and returns warnings about the rest."""
     geometry = store.geometry
-    if geometry.map_dims is None:
-        return []
+    if geometry.position_names is None:
+        return [NO_POSITIONS]
     axes = {dim: store.array(dim)[:] for name in names for dim in STORES["hazard"][name].leading}
     maps = []
     for name in names:
         dims = STORES["hazard"][name].leading
         for index in np.ndindex(*(len(axes[dim]) for dim in dims)):
             parts = [_NAME_PARTS[dim].format(f"{axes[dim][at]:.15g}") for dim, at in zip(dims, index, strict=True)]
-            maps.append((name, index, draft.out(f"maps/{'_'.join([name, *parts])}.tif")))
-    shared = store, session.pool.broadcast(geometry_of, store)
-    for _ in resumed(session.pool, session.progress, draft, "geotiffs", "writing GeoTIFFs", write_map, maps, *shared):
+            maps.append(_Map(name, index, "_".join([name, *parts])))
+    shared = store, session.pool.broadcast(ground_of, store, settings.resolution), draft.out("maps")
+    items = [*maps, *[maps] * bool(geometry.mesh)]
+    for _ in resumed(session.pool, session.progress, draft, "geotiffs", "writing GeoTIFFs", write_map, items, *shared):
         pass
     if geometry.crs is None:
         return [
             "The runs have no coordinate system, so the GeoTIFFs have none and no contours were written. Set runs.crs."
         ]
-    if contours:
-        files.write_json(draft.out("maps/contours.geojson"), _contours(session, store, contours), indent=None)
+    if settings.contours:
+        files.write_json(draft.out("maps/contours.geojson"), _contours(session, store, settings.contours), indent=None)
     return []
 
 
-def geometry_of(store: FieldStore) -> Geometry:
-    return store.geometry
+def ground_of(store: FieldStore, resolution: float | None) -> _Ground:
+    geometry = store.geometry
+    if (geometry.map_dims and not resolution) or (surface := surface_of(geometry)) is None:
+        return _Ground(geometry)
+    return _Ground(geometry, surface, Canvas.of(surface, map_pixels(surface, resolution)))
 
 
-def write_map(item: tuple[str, tuple[int, ...], str], store: FieldStore, geometry: Geometry) -> None:
-    name, index, path = item
-    array = store.array(name)
-    write_geotiff(
-        path,
-        geometry,
-        lambda window: array[(*index, *window)],
-        array.attrs["long_name"],
-        array.attrs.get("units"),
-    )
+def write_map(item: _Map | list[_Map], store: FieldStore, ground: _Ground, folder: str) -> None:
+    """One GeoTIFF, or all the maps in one file of the mesh."""
+    if isinstance(item, list):
+        write_ugrid(files.join(folder, "mesh.nc"), ground.geometry, _on_mesh(item, store, ground.geometry))
+        return
+    array, geometry, surface, canvas = store.array(item.variable), ground.geometry, ground.surface, ground.canvas
+    about = array.attrs["long_name"], array.attrs.get("units")
+    path = files.join(folder, f"{item.name}.tif")
+    if surface is None or canvas is None:
+        write_geotiff(path, geometry, lambda window: array[(*item.index, *window)], *about)
+        return
+    drawn, slabs = drawn_geometry(geometry, surface, canvas.pixels), Tiling.with_cells(surface.shape, _CELLS_AT_ONCE)
+
+    @lru_cache(1)
+    def band(*place: int) -> Any:
+        picture = np.full(len(canvas.owners), np.nan, "float32")
+        for window in map(slabs.window, range(len(slabs))):
+            parts = dict(zip(drawn.dims, place, strict=False)) | dict(zip(surface.dims, window, strict=True))
+            values = array[(*item.index, *(parts[dim] for dim in geometry.dims))].ravel().astype("float32")
+            pixels, cells = canvas.pairs(surface, window)
+            np.fmax.at(picture, pixels, values[cells])
+        return picture.reshape(canvas.pixels.shape)
+
+    def read(window: Window) -> Any:
+        return band(*(part.start for part in window[:-2]))[(*[None] * (len(window) - 2), *window[-2:])]
+
+    write_geotiff(path, drawn, read, *about)
+
+
+def _on_mesh(maps: list[_Map], store: FieldStore, geometry: Geometry) -> Iterator[tuple[str, Any, dict[str, str]]]:
+    assert geometry.mesh is not None
+    others = geometry.without(geometry.mesh.dim)
+    for each in maps:
+        array = store.array(each.variable)
+        for place in np.ndindex(*others.shape):
+            parts = dict(zip(others.dims, place, strict=True))
+            name = "_".join([each.name, *map(str, place)])
+            values = array[(*each.index, *(parts.get(dim, slice(None)) for dim in geometry.dims))].astype("float32")
+            # QGIS lists a map under its long name, which must be its own.
+            yield (
+                name,
+                values,
+                {"long_name": name, "comment": array.attrs["long_name"], "units": array.attrs.get("units") or "1"},
+            )
 
 
 def _contours(session: Session, store: FieldStore, levels: list[float]) -> Json:
-    geometry = store.geometry
-    assert geometry.map_dims is not None and geometry.crs is not None
+    geometry, crs = store.geometry, positions_crs(store.geometry)
+    assert crs is not None
     count = int(np.prod(store.array("probability").shape[:2]))
     side = min(_CONTOUR_SIDE, int(np.sqrt(3e7 / count)))
+    side = side if geometry.map_dims else min(side, 200 + 10 * int(np.sqrt(geometry.cells)))
     maps = overview(session.pool, store, ["probability"], side)
-    y, x = (maps[dim].values.astype(float) for dim in geometry.map_dims)
+    y, x = (maps[name].values.astype(float) for name in Geometry.of(maps["probability"]).position_names or ())
     features = []
     for period, years in enumerate(maps["years"].values.tolist()):
         for place, threshold in enumerate(maps["threshold"].values.tolist()):
             for level in levels:
-                if polygons := contour_polygons(y, x, maps["probability"].values[period, place], level, geometry.crs):
+                if polygons := contour_polygons(y, x, maps["probability"].values[period, place], level, crs):
                     properties = {
                         "years": years,
                         "threshold": threshold,

@@ -15,6 +15,9 @@ from ..gp.design_range import DesignRange
 from ..gp.settings import dimensions_of
 from ..hazard.settings import HazardSettings
 from ..runs.sources import open_mask
+from ..surface.canvas import map_pixels
+from ..surface.cells import surface_of
+from .gis import NO_POSITIONS
 from .largest import largest_value
 from .session import Session
 
@@ -26,10 +29,13 @@ def check_hazard(session: Session, x: Array, geometry: Geometry) -> list[str]:
     settings = session.study.hazard
     assert settings is not None
     warnings = [*_event_warnings(session, settings, x), *_place_warnings(session, settings, geometry)]
+    if (surface := surface_of(geometry) if settings.resolution else None) is not None:
+        map_pixels(surface, settings.resolution)
     largest = largest_value(session, max(settings.thresholds))
     for warning in warnings + threshold_warnings(settings.thresholds, largest, geometry.units):
         session.warn(warning)
-    return ["Whether the runs reach the thresholds is not known until all are read."] * (largest is None)
+    unknown = "Whether the runs reach the thresholds is not known until all are read."
+    return [unknown] * (largest is None) + [NO_POSITIONS] * (geometry.position_names is None)
 
 
 def _event_warnings(session: Session, settings: HazardSettings, x: Array) -> Iterator[str]:
@@ -55,9 +61,7 @@ def _place_warnings(session: Session, settings: HazardSettings, geometry: Geomet
             for at, region in enumerate(regions):
                 if (inside := region.cells(geometry, window)).any():
                     counts[:, at] += (inside & modelled(window)).sum(), inside.sum()
-    shares = modelled_shares(
-        dict(zip(settings.regions, regions, strict=True)), counts[0].tolist(), counts[1].tolist(), geometry
-    )
+    shares = modelled_shares(dict(zip(settings.regions, regions, strict=True)), counts)
     return cover_warnings(settings, shares, geometry)
 
 

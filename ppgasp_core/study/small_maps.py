@@ -4,6 +4,7 @@ import xarray as xr
 
 from ..emulator.overview import overview
 from ..formats.crs import parse_crs
+from ..geometry import Geometry
 from ..store.fields import FieldStore
 from .session import Session
 
@@ -17,6 +18,6 @@ def small_maps(session: Session, store: FieldStore, names: list[str]) -> xr.Data
     if geometry.crs and geometry.position_names:
         crs = parse_crs(geometry.crs)
         units = "degrees" if crs.is_geographic else {"metre": "m"}.get(crs.linear_units, crs.linear_units)
-        for name in geometry.position_names:
+        for name in Geometry.of(maps[names[0]]).position_names or ():
             maps[name].attrs.setdefault("units", units)
     return maps

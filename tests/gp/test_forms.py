@@ -14,6 +14,7 @@ from ppgasp_core.gp.prediction.intervals import left_out_squares, local_weights
 from ppgasp_core.gp.prediction.transforms import Transform
 from ppgasp_core.gp.settings import InputSettings, ModelSettings
 from ppgasp_core.gp.solver_choice import dense_solver
+from ppgasp_core.gp.solvers.dense import DenseSolver
 from ppgasp_core.gp.solvers.sized import run_sizes
 from ppgasp_core.gp.structure import Structure
 
@@ -84,6 +85,16 @@ def test_leaving_a_run_out_leaves_its_size_out_too():
         # The size's variance is estimated anew, which moves the result a little.
         np.testing.assert_allclose(solver.residuals(Y)[run], miss, atol=0.02 * np.abs(miss).max())
         assert 1 / solver.precision[run] == pytest.approx(factor[0] + parameters.nugget, rel=0.25)
+
+
+def test_the_sizes_own_error_is_added_by_the_delta_method():
+    model = structure(SIZED)
+    solver = dense_solver(model, parameters := some_parameters(model))
+    known = model.size.appended(NEW[:5])
+    moved = model.correlation.between(known[:1], known[:1] + [0, 0, 0, 1e-4], parameters).item()
+    size_variance = textbook.kriging(X, run_sizes(Y)[:, None], NEW[:5], np.array([0.6, 0.9, 2]), 1e-11)
+    added = 2 * (1 - moved) / 1e-8 * size_variance[1].diagonal() * size_variance[2]
+    np.testing.assert_allclose(solver.weights(NEW[:5])[1] - DenseSolver.weights(solver, known)[1], added, rtol=0.01)
 
 
 def test_a_left_out_runs_scale_comes_from_errors_made_without_it():

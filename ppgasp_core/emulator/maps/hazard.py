@@ -132,15 +132,15 @@ def study_sample(
     span = sample.lowest, float(y.max(initial=sample.lowest))
     yardstick = yardstick_for(summary, span, ValidationOptions(thresholds=settings.thresholds))
     standard = Standard.of(model, sample if settings.counting == "calibrated" else None, yardstick, None, events)
-    quality = _scores(_left_out_sums(model, y, standard), standard) if y.size else None
+    quality = _scores(_left_out_sums(model, y, sample.areas, standard), standard) if y.size else None
     shares = standard.check.weights
     warnings = unreached_warnings(model, sample, events, shares) + film_warnings(settings.thresholds, summary)
     warnings += [_NOT_CALIBRATED] * (quality is not None and standard.counting != settings.counting)
     return standard, quality, survey_events(model, y, events, shares), warnings
 
 
-def _left_out_sums(model: Model, y: Array, standard: Standard) -> Sums:
-    return score_cells(model.cells(y), None, y.__getitem__, standard, [])[0]
+def _left_out_sums(model: Model, y: Array, areas: Array, standard: Standard) -> Sums:
+    return score_cells(model.cells(y), areas, None, y.__getitem__, standard, [])[0]
 
 
 def _scores(sums: Sums, standard: Standard) -> Scores:
@@ -153,7 +153,7 @@ def _own_scores(sums: Sums, standard: Standard) -> dict[str, float | None]:
 
 def hazard_tile(tile: Tile, model: Model, job: _Job) -> Totals:
     y = model.transform.dry.snapped(tile.y)
-    low, varying = y.min(axis=0), varies(y)
+    low, varying, areas = y.min(axis=0), varies(y), tile.areas
     touched = [region.cells(tile.geometry, tile.window) for region in job.regions]
     members = [inside & ~np.isnan(low) for inside in touched]
 
@@ -165,13 +165,23 @@ def hazard_tile(tile: Tile, model: Model, job: _Job) -> Totals:
     for name, values in maps.items():
         is_signed = name.startswith(("probability", "level")) and "error" not in name
         tile.write(name, values, signed=name if is_signed else None)
-    event = maps["event_probability"]
+    event = maps["event_probability"] * areas
     sums = {
         "hazard": np.nansum([event, event * maps["outside_share"]], axis=-1, dtype=float),
-        "region cells": np.array([[inside.sum() for inside in each] for each in (members, touched)]),
+        "region cells": np.array(
+            [
+                [inside.sum(), areas[inside].sum(), areas[every].sum()]
+                for inside, every in zip(members, touched, strict=True)
+            ],
+            float,
+        ),
     }
     for region, inside in enumerate(members):
-        own = _left_out_sums(model, y[:, inside & varying], job.standard) if (inside & varying).any() else {}
+        own = (
+            _left_out_sums(model, y[:, inside & varying], areas[inside & varying], job.standard)
+            if (inside & varying).any()
+            else {}
+        )
         sums |= {f"{region} {name}": values for name, values in own.items()}
     maxima = {f"region {region}": rows for region, rows in hits.hits.items()}
     maxima["largest"] = np.fmax.reduce(y.max(axis=0), initial=-np.inf)
@@ -179,8 +189,8 @@ def hazard_tile(tile: Tile, model: Model, job: _Job) -> Totals:
 
 
 def _regions(place: Workplace, names: list[str], totals: Totals, job: _Job) -> dict[str, RegionChances]:
-    counts, touched = totals.sums["region cells"].tolist()
-    shares = modelled_shares(dict(zip(names, job.regions, strict=True)), counts, touched, place.runs.geometry)
+    counts, *areas = totals.sums["region cells"].T
+    shares = modelled_shares(dict(zip(names, job.regions, strict=True)), np.array(areas))
     hits = np.array([totals.maxima[f"region {region}"] for region in range(len(names))])
     maps = place.call(
         region_maps, hits, job.events, as_stored(job.thresholds, place.runs.dtype), job.question, bool(job.exceedance)
@@ -190,7 +200,7 @@ def _regions(place: Workplace, names: list[str], totals: Totals, job: _Job) -> d
         own = {key.partition(" ")[2]: sums for key, sums in totals.sums.items() if key.startswith(f"{region} ")}
         curves = {key: values[..., region].tolist() for key, values in maps.items()}
         found[name] = RegionChances(
-            cells=counts[region], modelled_share=shares[name], **curves | _own_scores(own, job.standard)
+            cells=int(counts[region]), modelled_share=shares[name], **curves | _own_scores(own, job.standard)
         )
     return found
 
@@ -209,6 +219,7 @@ def site_curve(site: tuple[str, tuple[int, ...]], model: Model, runs: Runs, job:
     position = [float(geometry.coords[axis].isel(at, missing_dims="ignore")) for axis in geometry.position_names or ()]
     curves = {key: values[..., 0].tolist() for key, values in maps.items()}
     scores = _own_scores(
-        _left_out_sums(model, y, job.standard) if varies(model.transform.dry.snapped(y)) else {}, job.standard
+        _left_out_sums(model, y, np.ones(1), job.standard) if varies(model.transform.dry.snapped(y)) else {},
+        job.standard,
     )
     return Site(cell=at, position=position[::-1], thresholds=thresholds.tolist(), **curves | scores)

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...formats.areas import among_cells
 from ...geometry import Geometry
 from ...gp.arrays import Array
 from ...gp.design_range import DesignRange
@@ -13,6 +12,7 @@ from ...gp.prediction.model import Model
 from ...hazard.settings import HazardSettings
 from ...results.hazard import HazardSummary, Place
 from ...results.model import ModelSummary
+from ...surface.cells import surface_of
 from ..events import Events
 from .places import position_of
 
@@ -105,14 +105,12 @@ def cover_warnings(settings: HazardSettings, shares: dict[str, float], geometry:
         for name, share in shares.items()
         if share < _MOSTLY
     ]
-    points = {
-        name: position_of(site, geometry) for name, site in settings.sites.items() if (site.x, site.lon) != (None, None)
-    }
-    near = among_cells(np.array(list(points.values())), geometry) if points else []
+    points = {name: site for name, site in settings.sites.items() if (site.x, site.lon) != (None, None)}
+    surface = surface_of(geometry) if points and not geometry.mesh else None
     return found + [
         f"hazard.sites.{name}: no cell lies near it, so its curve is that of a distant one. Check its coordinates."
-        for name, is_near in zip(points, near, strict=True)
-        if not is_near
+        for name, site in points.items()
+        if surface and surface.cell_at(*position_of(site, geometry)) is None
     ]
 
 

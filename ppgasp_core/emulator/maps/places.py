@@ -3,31 +3,31 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...errors import InputError, listing, nearest
-from ...formats.areas import covered, is_geojson, positions, read_polygons, share_on_map
+from ...formats.areas import Area, is_geojson
 from ...formats.crs import reproject_points
-from ...formats.maps import LON_LAT
+from ...formats.maps import LON_LAT, positions_crs
 from ...formats.readers import blamed_on
-from ...geometry import Geometry, Window, whole
+from ...geometry import Geometry, Window
 from ...gp.arrays import Array
 from ...hazard.sampling import BLOCK_SAMPLES
 from ...hazard.settings import HazardSettings, PlaceSettings
 from ...hazard.tally import ChanceTally, Question, Tally, Weights
 from ...runs.sources import open_mask
+from ...surface.cells import Scattered, Surface, surface_of
 from .counting import Watcher
 from .stream import EventBlock, EventStream
 
 
-def locate(place: PlaceSettings, geometry: Geometry) -> tuple[int, ...]:
+def locate(place: PlaceSettings, geometry: Geometry, surface: Surface | None) -> tuple[int, ...]:
     """The index of the cell at a place."""
     index = {dim: _labelled(geometry, dim, label) for dim, label in place.at.items()}
     if place.x is not None or place.lon is not None:
-        index |= _nearest_cell(place, geometry)
+        index |= _cell_at(place, geometry, surface)
     if open_dims := [dim for dim, size in geometry.sizes.items() if dim not in index and size > 1]:
         raise InputError(f"it does not say where along {listing(open_dims)}. Add at = {{ {open_dims[0]} = … }}")
     return tuple(index.get(dim, 0) for dim in geometry.dims)
@@ -56,49 +56,44 @@ def position_of(place: PlaceSettings, geometry: Geometry) -> tuple[float, float]
     """East and north, in the runs' coordinates."""
     east, north = place.x, place.y
     if place.lon is not None:
-        if geometry.crs is None:
+        if (crs := positions_crs(geometry)) is None:
             raise InputError("the runs have no coordinate system. Set runs.crs, or give x and y")
-        (east,), (north,) = reproject_points(LON_LAT, geometry.crs, [place.lon], [place.lat])
+        (east,), (north,) = reproject_points(LON_LAT, crs, [place.lon], [place.lat])
     assert east is not None and north is not None
     return east, north
 
 
-def _nearest_cell(place: PlaceSettings, geometry: Geometry) -> dict[str, int]:
-    if geometry.position_names is None:
-        raise InputError("the runs have no x and y coordinates. Name the cell with at = { … }")
-    (east, north), index = position_of(place, geometry), {}
-    for name, value in zip(geometry.position_names, (north, east), strict=True):
-        coord = geometry.coords[name]
-        low, high = float(np.nanmin(coord.values)), float(np.nanmax(coord.values))
-        margin = (high - low) / max(1, coord.size - 1) / 2 if name in geometry.dims else 0
-        if not low - margin <= value <= high + margin:
-            raise InputError(
-                f"it lies off the map: {name} = {value:.10g} is not within {low:.10g} to {high:.10g}. Check it"
-            )
-        if name in geometry.dims:
-            index[name] = int(np.abs(coord.values - value).argmin())
-    if len(index) == 2:
-        return index
-    y, x = positions(geometry, whole(geometry.shape))
-    closest = np.nanargmin(np.hypot(y.values - north, x.values - east))
-    return dict(zip(y.dims, map(int, np.unravel_index(closest, y.shape)), strict=True))
+def _cell_at(place: PlaceSettings, geometry: Geometry, surface: Surface | None) -> dict[str, int]:
+    if surface is None:
+        raise InputError("the runs have no x and y coordinates. Name the cell with at = { … }, or set runs.coordinates")
+    (x, y), (west, south, east, north) = position_of(place, geometry), surface.bounds()
+    if not (west <= surface.turned(x) <= east and south <= y <= north):
+        raise InputError(
+            f"it lies off the map: x = {x:.10g}, y = {y:.10g} is not within {west:.10g} to {east:.10g} and "
+            f"{south:.10g} to {north:.10g}. Check it"
+        )
+    cell = surface.nearest(x, y) if isinstance(surface, Scattered) else surface.cell_at(x, y)
+    if cell is None:
+        raise InputError(f"it lies off the mesh: no cell covers x = {x:.10g}, y = {y:.10g}. Check it")
+    return dict(zip(surface.dims, map(int, np.unravel_index(cell, surface.shape)), strict=True))
 
 
 @dataclass(frozen=True)
 class Region:
     path: str
-    polygons: list[dict[str, Any]] | None
+    area: Area | None
+    """None for a mask."""
     resample: bool
 
     @classmethod
-    def read(cls, path: str, geometry: Geometry, resample: bool) -> "Region":
-        region = cls(path, read_polygons(path, geometry) if is_geojson(path) else None, resample)
+    def read(cls, path: str, geometry: Geometry, surface: Surface | None, resample: bool) -> "Region":
+        region = cls(path, Area.read(path, geometry, surface) if is_geojson(path) else None, resample)
         region.cells(geometry, tuple(slice(0, 1) for _ in geometry.dims))
         return region
 
     def cells(self, geometry: Geometry, window: Window) -> Array:
-        if self.polygons is not None:
-            return covered(self.polygons, geometry, window).ravel()
+        if self.area is not None:
+            return self.area.covered(geometry, window).ravel()
         with open_mask(self.path, geometry, self.resample) as mask:
             return mask.read(window).ravel()
 
@@ -106,13 +101,13 @@ class Region:
 def find_places(
     settings: HazardSettings, geometry: Geometry, resample: bool
 ) -> tuple[dict[str, tuple[int, ...]], list[Region]]:
-    sites, regions = {}, []
+    sites, regions, surface = {}, [], surface_of(geometry) if settings.sites or settings.regions else None
     for name, place in settings.sites.items():
         with blamed_on(f"hazard.sites.{name}"):
-            sites[name] = locate(place, geometry)
+            sites[name] = locate(place, geometry, surface)
     for name, path in settings.regions.items():
         with blamed_on(f"hazard.regions.{name}"):
-            regions.append(Region.read(path, geometry, resample))
+            regions.append(Region.read(path, geometry, surface, resample))
     return sites, regions
 
 
@@ -120,15 +115,13 @@ def masked_site(name: str) -> InputError:
     return InputError(f"hazard.sites.{name}: its cell is masked or has no data. Move the site, or change the mask.")
 
 
-def modelled_shares(
-    regions: dict[str, Region], modelled: list[int], touched: list[int], geometry: Geometry
-) -> dict[str, float]:
-    """Of each region's area, from the numbers of its cells that are modelled and that there are."""
+def modelled_shares(regions: dict[str, Region], areas: Array) -> dict[str, float]:
+    """Of each region. `areas` are those of its cells that are modelled, and of all its cells."""
     shares = {}
-    for (name, region), some, every in zip(regions.items(), modelled, touched, strict=True):
+    for (name, region), some, every in zip(regions.items(), *areas, strict=True):
         if not some:
             raise InputError(f"hazard.regions.{name}: it covers no modelled cell. Check its coordinates and the mask.")
-        shares[name] = some / every * (share_on_map(region.polygons, geometry) if region.polygons else 1.0)
+        shares[name] = float(some / every * (region.area.share_on_map if region.area else 1))
     return shares
 
 

@@ -4,6 +4,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -11,13 +12,14 @@ import numpy as np
 import xarray as xr
 
 from ...cluster.pool import InlinePool
-from ...geometry import Geometry, Tiling, window_shape
+from ...geometry import Geometry, Tiling, Window, window_shape
 from ...gp.arrays import Array, blocks
 from ...gp.fitting.cell_sample import CellSample, merge_samples
 from ...gp.prediction.model import Cells, Model
 from ...grid_mapping import field_attributes, placed_coordinates
 from ...progress import Progress
 from ...store.layout import STORES, own_names
+from ...surface.cells import areas_within
 from .run_array import RunArray
 from .totals import Totals
 from .workplace import Layout, Runs, Tile, TileFunction, Value, Workplace
@@ -37,6 +39,7 @@ class _Work:
     """Each field's shape before the cells."""
     types: dict[str, Any]
     prepared: dict[int, Cells] | None
+    area_factors: list[Any]
 
     def run(self, number: int, block: Array, truth: Array | None = None) -> tuple[dict[str, Array], Totals]:
         tile = _ArrayTile(self, number, block, block if truth is None else truth)
@@ -53,6 +56,10 @@ class _ArrayTile(Tile):
     @property
     def geometry(self) -> Geometry:
         return self.work.geometry
+
+    @property
+    def areas(self) -> Array:
+        return areas_within(self.work.area_factors, self.geometry.dims, self.window)
 
     def cells(self, model: Model) -> Cells:
         prepared = {} if self.work.prepared is None else self.work.prepared
@@ -104,7 +111,9 @@ class InArrays(Workplace):
             )
 
     def sample(self, size: int, seed: int) -> CellSample:
-        return merge_samples(self.each(_sample_tile, (self.runs.tiling, size, seed), self.runs), size)
+        runs = self.runs
+        asked = runs.tiling, size, seed, partial(areas_within, runs.area_factors, runs.geometry.dims)
+        return merge_samples(self.each(_sample_tile, asked, runs), size)
 
     def prepare(self, layout: Layout) -> None:
         self.layout = layout
@@ -119,7 +128,7 @@ class InArrays(Workplace):
         }
         arrays = [runs, *filter(None, [truth])]
         prepared = None if any(array.lazy for array in arrays) else self.prepared
-        work = _Work(function, shared, runs.geometry, runs.tiling, leading, layout.fields, prepared)
+        work = _Work(function, shared, runs.geometry, runs.tiling, leading, layout.fields, prepared, runs.area_factors)
         if defer and runs.lazy:
             fields = _deferred(work, runs)
         else:
@@ -141,9 +150,9 @@ class InArrays(Workplace):
         self.result = self.result.merge(small, combine_attrs="override")
 
 
-def _sample_tile(asked: tuple[Tiling, int, int], number: int, block: Array) -> CellSample:
-    (tiling, size, seed), y = asked, block.reshape(len(block), -1)
-    return CellSample.of(y, tiling.cell_range(number).start, size, seed)
+def _sample_tile(asked: tuple[Tiling, int, int, Callable[[Window], Array]], number: int, block: Array) -> CellSample:
+    (tiling, size, seed, areas), y = asked, block.reshape(len(block), -1)
+    return CellSample.of(y, tiling.cell_range(number).start, size, seed, areas(tiling.window(number)))
 
 
 def _once(value: object) -> object:

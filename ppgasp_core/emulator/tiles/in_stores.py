@@ -79,9 +79,14 @@ class StoreWindow:
     def dtype(self) -> np.dtype:
         return self.store.dtype
 
+    def _in_store(self, window: Window) -> Window:
+        return tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(self.window, window, strict=True))
+
     def modelled_window(self, window: Window, rows: slice) -> Array:
-        parts = zip(self.window, window, strict=True)
-        return self.store.modelled_window(tuple(slice(a.start + b.start, a.start + b.stop) for a, b in parts), rows)
+        return self.store.modelled_window(self._in_store(window), rows)
+
+    def areas(self, window: Window) -> Array:
+        return self.store.areas(self._in_store(window))
 
 
 class _StoredTile(Tile):
@@ -93,6 +98,10 @@ class _StoredTile(Tile):
     @cached_property
     def geometry(self) -> Geometry:
         return self.runs.geometry
+
+    @property
+    def areas(self) -> Array:
+        return self.runs.areas(self.window)
 
     def truth(self, rows: slice) -> Array:
         return self.y[rows] if self._truth is None else self._truth.modelled_window(self.window, rows)
@@ -167,8 +176,11 @@ def read_tile(runs: Runs, tile: int) -> Array:
 
 
 def sample_tiles(tiles: range, runs: Runs, size: int, seed: int) -> CellSample:
-    samples = (CellSample.of(read_tile(runs, tile), runs.tiling.cell_range(tile).start, size, seed) for tile in tiles)
-    return merge_samples(samples, size)
+    def sample(tile: int) -> CellSample:
+        first, areas = runs.tiling.cell_range(tile).start, runs.areas(runs.tiling.window(tile))
+        return CellSample.of(read_tile(runs, tile), first, size, seed, areas)
+
+    return merge_samples(map(sample, tiles), size)
 
 
 def merge_parts(size: int, *parts: CellSample) -> CellSample:

@@ -13,6 +13,7 @@ from ...geometry import Geometry, Tiling, Window
 from ...gp.arrays import Array, is_lazy
 from ...paths import absolute
 from ...runs.sources import as_mask, open_mask
+from ...surface.cells import area_factors, areas_within
 
 SMALL_VALUES = 1 << 25
 """Up to this many values are kept in memory, with what prediction derives from them."""
@@ -66,6 +67,13 @@ class RunArray:
             ("run", *geometry.dims),
             attrs=attrs,
         )
+
+    @cached_property
+    def area_factors(self) -> list[Any]:
+        return [(each.dims, each.values) for each in area_factors(self.geometry)]
+
+    def areas(self, window: Window) -> Array:
+        return areas_within(self.area_factors, self.geometry.dims, window)
 
     def modelled_window(self, window: Window, rows: slice) -> Array:
         block = np.asarray(self.values[(rows, *window)])

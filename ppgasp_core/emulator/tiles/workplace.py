@@ -44,6 +44,9 @@ class Runs(Protocol):
     def modelled_window(self, window: Window, rows: slice) -> Array:
         """Runs × the window's cells."""
 
+    def areas(self, window: Window) -> Array:
+        """Of the window's cells, relative to each other."""
+
 
 @dataclass(frozen=True)
 class HeldOut:
@@ -92,6 +95,11 @@ class Tile(ABC):
     @abstractmethod
     def geometry(self) -> Geometry:
         """Of the whole field."""
+
+    @property
+    @abstractmethod
+    def areas(self) -> Array:
+        """Of its cells, relative to each other."""
 
     def cells(self, model: Model) -> Cells:
         return model.cells(self.y)

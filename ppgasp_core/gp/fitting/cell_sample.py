@@ -23,9 +23,10 @@ class CellSample:
     """How many cells have a value in every run."""
     lowest: float
     """The lowest output of all modelled cells."""
+    areas: Array
 
     @classmethod
-    def of(cls, y: Array, first_cell: int, size: int, seed: int) -> "CellSample":
+    def of(cls, y: Array, first_cell: int, size: int, seed: int, areas: Array | None = None) -> "CellSample":
         """Sample a tile whose cells have consecutive numbers. Cells with a NaN are not modelled."""
         low, cells = y.min(axis=0), np.flatnonzero(varies(y))
         # Multiples of the golden ratio spread any number of picks evenly over the field.
@@ -34,7 +35,8 @@ class CellSample:
         chosen = _smallest(priorities, size)
         known = low[~np.isnan(low)]
         lowest = float(known.min()) if known.size else np.inf
-        return cls(y[:, cells[chosen]], priorities[chosen], len(cells), known.size, lowest)
+        own = np.ones(len(chosen)) if areas is None else areas[cells[chosen]]
+        return cls(y[:, cells[chosen]], priorities[chosen], len(cells), known.size, lowest, own)
 
     @property
     def typical_wet(self) -> float:
@@ -52,10 +54,10 @@ class CellSample:
         kept = varies(depths)
         varying = max(int(kept.sum()), round(self.varying * kept.sum() / max(1, len(kept))))
         lowest = 0.0 if floor.level is None or self.lowest <= floor.level + floor.film else self.lowest - floor.level
-        return CellSample(depths[:, kept], self.priorities[kept], varying, self.modelled, lowest)
+        return CellSample(depths[:, kept], self.priorities[kept], varying, self.modelled, lowest, self.areas[kept])
 
     def head(self, size: int) -> "CellSample":
-        return replace(self, values=self.values[:, :size], priorities=self.priorities[:size])
+        return replace(self, values=self.values[:, :size], priorities=self.priorities[:size], areas=self.areas[:size])
 
 
 def merge_samples(samples: Iterable[CellSample], size: int) -> CellSample:
@@ -70,6 +72,7 @@ def merge_samples(samples: Iterable[CellSample], size: int) -> CellSample:
             merged.varying + part.varying,
             merged.modelled + part.modelled,
             min(merged.lowest, part.lowest),
+            np.concatenate([merged.areas, part.areas])[chosen],
         )
     return merged
 

@@ -41,7 +41,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     events = study_events(session)
     found = map_hazard(session.place(draft), session.fitted(), events, session.study.resamples)
     summary, store = found.summary, FieldStore(draft.out("hazard.zarr"))
-    warnings = found.warnings + write_maps(session, draft, store, found.variables, events.settings.contours)
+    warnings = found.warnings + write_maps(session, draft, store, found.variables, events.settings)
     draft.write_result("hazard.json", summary)
     headline = (
         f"{summary.samples:,} events; largest sampling error {summary.largest_error:.2g}; "
