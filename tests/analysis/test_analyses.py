@@ -5,12 +5,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import synthetic
+import textbook
 import xarray as xr
 from ppgasp_flows.cli import main
+from scipy import stats
+from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 from synthetic import HAZARD, X, Y
 
 import ppgasp_core as pp
+from ppgasp_core.analysis.next_runs import map_stakes
+from ppgasp_core.emulator import comparison
+from ppgasp_core.gp.kernels.interface import Parameters
+from ppgasp_core.gp.prediction.transforms import Transform
+from ppgasp_core.gp.settings import InputSettings, ModelSettings
+from ppgasp_core.gp.structure import Structure
+from ppgasp_core.hazard.occurrence import Rate
 
 PERIODIC = {"angle": {"period": 360}}
 
@@ -68,6 +78,32 @@ def test_suggestions_follow_the_hazard(flows):
     found = pp.suggest(flows, 5, hazard=HAZARD | {"inputs": northward}, candidates=pool)
     assert found.runs["angle"].between(55, 125).all()
     np.testing.assert_array_equal(pool.set_index("run").loc[found.runs.index.astype(int)], found.runs)
+
+
+def test_an_events_stake_is_its_weight_times_its_chance_of_moving_the_map(flows):
+    events, weights = synthetic.design(40, seed=4), np.random.default_rng(0).dirichlet(np.ones(40))
+    found = flows.predict(events, variables=["latent_mean", "latent_variance"])
+    mean, sd = (each.reshape(40, -1) for each in (found["latent_mean"].values, found["latent_variance"].values ** 0.5))
+    above = stats.norm.sf(1, mean, np.maximum(sd, 1e-300))
+    expected = weights * (np.minimum(above, 1 - above) @ (6 * np.exp(-6 * weights @ above)))
+    cells, x = flows._model.cells(flows._runs.values.reshape(80, -1)), events[["size", "angle"]].to_numpy()
+    np.testing.assert_allclose(map_stakes(cells, x, weights, np.ones(1), [3], Rate(2)), expected, rtol=1e-6)
+
+
+def test_the_oracle_is_as_good_as_a_search_of_the_textbook_formula():
+    x, y = textbook.smooth_runs(runs=60)
+    model = Structure(x[:25], {"a": InputSettings(), "b": InputSettings()}, ModelSettings(), 0)
+    split = comparison._Split(model, y[:25], x[25:], y[25:], Transform("none", False), -1)
+
+    def error(logs):
+        return np.sqrt(
+            np.mean((textbook.kriging(x[:25], y[:25], x[25:], np.exp(logs[:2]), np.exp(logs[2]))[0] - y[25:]) ** 2)
+        )
+
+    best = minimize(error, np.log([0.1, 2, 0.1]), method="Nelder-Mead")
+    parameters, found = comparison.oracle(split, Parameters(np.array([0.1, 2]), 0.1))
+    assert found == pytest.approx(error(np.log([*parameters.ranges, parameters.nugget])))
+    assert found == pytest.approx(best.fun, rel=0.03)
 
 
 def measured(field, count=30, noise=0.03, seed=0):

@@ -91,7 +91,7 @@ def test_the_sizes_own_error_is_added_by_the_delta_method():
     model = structure(SIZED)
     solver = dense_solver(model, parameters := some_parameters(model))
     known = model.size.appended(NEW[:5])
-    moved = model.correlation.between(known[:1], known[:1] + [0, 0, 0, 1e-4], parameters).item()
+    moved = model.correlation.between(known[:1], known[:1] + np.array([0, 0, 0, 1e-4]), parameters).item()
     size_variance = textbook.kriging(X, run_sizes(Y)[:, None], NEW[:5], np.array([0.6, 0.9, 2]), 1e-11)
     added = 2 * (1 - moved) / 1e-8 * size_variance[1].diagonal() * size_variance[2]
     np.testing.assert_allclose(solver.weights(NEW[:5])[1] - DenseSolver.weights(solver, known)[1], added, rtol=0.01)

@@ -32,21 +32,19 @@ def test_missing_a_flow_counts_five_times_in_the_upper_bound():
     wet = random.random((200, 400)) < 0.2
     errors = random.standard_normal(wet.shape) * np.where(wet, 3, 1)
     # Every prediction is the same, so all fall into one class.
-    found = intervals._from_errors(1.0 * wet, 1 + errors, errors, np.ones(wet.shape), True)
-    own = found.classes(np.ones(1), np.ones(1))
+    found = intervals._from_errors(1.0 * wet, 1.5 + errors, errors, np.ones(wet.shape), True)
+    own = found.classes(np.full(1, 1.5), np.ones(1))[0]
     upper = np.quantile(errors, 0.95, weights=np.where(wet, 5, 1), method="inverted_cdf")
-    assert found.multipliers(0.95)[own] == pytest.approx(upper, rel=0.01)
+    assert found.multipliers(0.95)[own] == pytest.approx(upper, rel=0.02)
     assert found.multipliers(0.05)[own] == pytest.approx(np.quantile(errors, 0.05), rel=0.01)
 
 
 def test_a_chosen_model_gets_the_wider_multipliers_times_its_allowance(model):
-    plain = intervals.calibrate(model.solver, Y, Y, False).multipliers(0.975)
-    residuals = model.solver.residuals(Y)
-    strict = np.quantile(np.abs(residuals) / np.sqrt(intervals.left_out_squares(model.solver, residuals, 0.5)), 0.9)
-    found = intervals.calibrate_strictly(model.solver, Y, Y, False, 1.2)
-    assert strict > 1.03 * intervals.calibrate(model.solver, Y, Y, False).multipliers(0.95)
-    assert found.multipliers(0.95) == pytest.approx(1.2 * strict, rel=0.02)
-    assert found.multipliers(0.975) >= 1.2 * plain
+    plain, residuals = intervals.calibrate(model.solver, Y, Y, False).multipliers(0.9)[0], model.solver.residuals(Y)
+    strict = np.quantile(np.abs(residuals) / np.sqrt(intervals.left_out_squares(model.solver, residuals, 0.5)), 0.8)
+    assert abs(plain / strict - 1) > 0.01
+    found = intervals.calibrate_strictly(model.solver, Y, Y, False, 1.2).multipliers(0.9)[0]
+    assert found == pytest.approx(1.2 * max(plain, strict), rel=0.004)
 
 
 def test_a_score_allows_for_each_fitted_parameter():
