@@ -1,9 +1,7 @@
-"""Picks the reader by a file's content, and words whatever goes wrong with the file's name."""
+"""Opens a file with its format's reader, and words whatever goes wrong with the file's name."""
 
 import errno
-import os
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -12,79 +10,69 @@ from typing import Any
 from .. import files
 from ..errors import InputError, StudyWarning
 from ..geometry import Window
+from .adcirc_text import mesh_file, open_adcirc
 from .arrays import open_npy, open_npz, open_r, r_table
 from .datasets import open_netcdf, open_zarr
+from .detection import KNOWN_FORMATS, detect
 from .field import Field, Request
-from .geotiff import open_geotiff
+from .geotiff import open_raster
+from .matlab import open_matlab
+from .point_tables import Columns, plain_columns, points_field
+from .selafin import open_selafin
+from .sidecars import beside
 from .table import Table
 from .table_field import table_field
 from .table_text import excel_table, text_table
-from .text import marked_encoding, open_bytes
-from .text_grids import ESRI_KEYS, open_esri_ascii, open_titan2d
+from .text_grids import open_esri_ascii, open_grass_ascii, open_surfer_ascii, open_titan2d
 
 Reader = Callable[[str, Request], AbstractContextManager[Field]]
 
 _MACHINE_FAULTS = {errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE, errno.EIO}
-_SIGNATURES = {
-    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
-    "geotiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "npy": (b"\x93NUMPY",),
-    "r": (b"RDX", b"RDA2", b"RDA3", b"X\n\0\0\0"),
-}
-_SUFFIXES = {
-    "netcdf": (".nc", ".nc4", ".h5", ".hdf5"),
-    "geotiff": (".tif", ".tiff"),
-    "r": (".rds", ".rda", ".rdata"),
-}
-
-
-def detect(path: str) -> str:
-    """The format of a local file or folder."""
-    if os.path.isdir(path):
-        if not {"zarr.json", ".zgroup", ".zarray"} & set(os.listdir(path)):
-            raise InputError("it is a folder, but not a Zarr store. Name a file inside it")
-        return "zarr"
-    with open_bytes(path) as stream:
-        head = stream.read(512)
-    if not head.strip():
-        raise InputError("it is empty. Copy or run it again")
-    if head.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            return "excel" if "[Content_Types].xml" in archive.namelist() else "npz"
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("it is an old .xls workbook. Save it as xlsx or CSV")
-    if head.startswith((b"BZh", b"\xfd7zXZ")) and not path.lower().endswith(_SUFFIXES["r"]):
-        raise InputError("it is packed with bzip2 or xz. Unpack it, or use gzip")
-    for kind, signatures in _SIGNATURES.items():
-        if head.startswith(signatures):
-            if kind != "r" and path.lower().endswith(".gz"):
-                raise InputError("only text is read gzipped. Unpack it first")
-            return kind
-    start = head.decode(marked_encoding(head) or "latin-1", errors="ignore").lstrip().lower()
-    if start.replace(" ", "").startswith("nx="):
-        return "titan2d"
-    if len(words := start.partition("\n")[0].split()) > 1 and words[0] in ESRI_KEYS[:7]:
-        return "esri_ascii"
-    return next((kind for kind, ends in _SUFFIXES.items() if path.lower().endswith(ends)), "table")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".xyz", ".xlsx")
 
 
 @contextmanager
 def _open_table(path: str, request: Request) -> Iterator[Field]:
-    yield table_field(_table(path, request), request)
+    plain = plain_columns(path, request) if detect(path) == "table" else None
+    field = points_field(plain, request) if plain else None
+    if field is None:
+        try:
+            table = _table(path, request)
+        except InputError as error:
+            if path.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES):
+                raise
+            raise InputError(f"it is in an unknown format, or is a faulty table: {error}. {KNOWN_FORMATS}") from None
+        field = points_field(Columns.of(table), request) or table_field(table, request)
+    yield field
 
 
 READERS: dict[str, Reader] = {
     "titan2d": open_titan2d,
     "esri_ascii": open_esri_ascii,
-    "geotiff": open_geotiff,
+    "grass_ascii": open_grass_ascii,
+    "surfer_ascii": open_surfer_ascii,
+    "geotiff": open_raster,
+    "raster": open_raster,
+    "adcirc": open_adcirc,
+    "selafin": open_selafin,
     "netcdf": open_netcdf,
     "zarr": open_zarr,
     "npy": open_npy,
     "npz": open_npz,
+    "matlab": open_matlab,
     "r": open_r,
     "table": _open_table,
     "excel": _open_table,
 }
+
+
+def companions(path: str) -> list[str]:
+    """The other files that decide a local file's values or place."""
+    mesh = mesh_file(path)
+    with suppress(InputError), blamed_on(path):
+        if mesh and detect(path) == "adcirc":
+            return [mesh]
+    return beside(path)
 
 
 @contextmanager

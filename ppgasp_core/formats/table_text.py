@@ -206,8 +206,9 @@ def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, l
     for _, cells in reversed([row for row in comments if row[0] < plain[first][0]]):
         names = [cells[0].lstrip("# "), *cells[1:]]
         names = names if names[0] else names[1:]
-        if len(names) == len(plain[first][1]):
-            return names, plain
+        # Tephra2 ends its names with a remark, "(percent)".
+        if len(names) - names[-1:].count("(percent)") == len(plain[first][1]):
+            return names[: len(plain[first][1])], plain
     line, cells = plain[first]
     if len(plain) > first + 1 and _numeric_names(cells, lines[line - 1 : line + 1]):
         return cells, plain[first + 1 :]

@@ -9,6 +9,7 @@ from ..errors import InputError, size_text
 
 MOST_TEXT_BYTES = 250_000_000
 """For tables and study files, which are read whole."""
+OPEN_END_NOTE = "Some files do not end with a line break. Check that their last value is not cut off."
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

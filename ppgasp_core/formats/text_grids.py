@@ -1,6 +1,6 @@
-"""TITAN2D and ESRI ASCII grids.
+"""TITAN2D, ESRI, GRASS and Surfer ASCII grids.
 
-GDAL reads ESRI grids too, but turns a garbled value into zero. Here every value must parse.
+GDAL reads most of them too, but turns a garbled value into zero. Here every value must parse.
 """
 
 import re
@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..geometry import Geometry
 from .crs import crs_name
 from .field import ZERO_NODATA_NOTE, Field, Request, blank, check_size
-from .text import open_text
+from .text import OPEN_END_NOTE, open_text
 
 MOST_TEXT_CELLS = 250_000_000
 _LONGEST_HEADER_LINE = 1000
@@ -34,8 +34,10 @@ ESRI_KEYS = (
     "dy",
     "nodata_value",
 )
+GRASS_KEYS = ("north", "south", "east", "west", "rows", "cols", "null", "type", "multiplier")
+_SURFER_BLANK = 1.7014e38
 _NUMBER_SPELLINGS = str.maketrans("dD,", "ee.")
-_OPEN_END_NOTE = "Some grid files do not end with a line break. Check that their last value is not cut off."
+_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d*)([+-]\d{3})")
 
 
 @contextmanager
@@ -74,15 +76,64 @@ def open_esri_ascii(path: str, request: Request) -> Iterator[Field]:
     header: dict[str, float] = {}
     with open_text(path) as stream:
         while (words := (line := _header_line(stream)).split()) and words[0].lower() in ESRI_KEYS:
-            if len(words) != 2:
+            # Ash3d gives both sides of a cell on one line.
+            keys = ["dx", "dy"] if words[0].lower() == "cellsize" and len(words) == 3 else [words[0].lower()]
+            if len(words) != len(keys) + 1:
                 raise InputError(f"the header line {line[:60]!r} should be a keyword and one number. Mend it")
-            header[words[0].lower()] = _number(words[1], words[0])
+            header |= {key: _number(word, words[0]) for key, word in zip(keys, words[1:], strict=True)}
         rows, columns = (_whole_number(header, key) for key in ("nrows", "ncols"))
         values, notes = _read_values(stream, (rows, columns), line, by_line=False)
     y, x = _esri_axis(header, "y", rows)[::-1], _esri_axis(header, "x", columns)
     nodata = header.get("nodata_value")
     notes += (ZERO_NODATA_NOTE,) * (nodata == 0)
     yield Field.of(blank(values, nodata), Geometry.grid(y, x, _sidecar_crs(path)), notes=notes)
+
+
+@contextmanager
+def open_grass_ascii(path: str, request: Request) -> Iterator[Field]:
+    """Lines of `keyword: value` with the outer edges, then the rows from the north."""
+    header: dict[str, str] = {}
+    with open_text(path) as stream:
+        while (key := (line := _header_line(stream)).partition(":")[0].strip().lower()) in GRASS_KEYS:
+            header[key] = line.partition(":")[2].strip()
+        if lacking := [key for key in GRASS_KEYS[:6] if key not in header]:
+            raise InputError(f"its header lacks {' and '.join(lacking)}. Write it again with r.out.ascii")
+        rows, columns = (_whole_number({key: _number(header[key], key)}, key) for key in ("rows", "cols"))
+        null = header.get("null", "*")
+        nodata = _number(null, "null") if re.match(r"[+-]?\.?\d", null) else None
+        blanks = ("*", null) if nodata is None else ("*",)
+        values, notes = _read_values(stream, (rows, columns), line, by_line=False, blanks=blanks)
+    north, south, east, west = (_grass_edge(header[key], key) for key in GRASS_KEYS[:4])
+    if east <= west and header["east"][-1] in "EWew":
+        east += 360
+    if not (south < north and west < east and np.isfinite(north - south + east - west)):
+        raise InputError("its header's edges hold no cell. Write it again with r.out.ascii")
+    y, x = _centres(south, (north - south) / rows, rows)[::-1], _centres(west, (east - west) / columns, columns)
+    values = blank(values, nodata) * _number(header.get("multiplier", "1"), "multiplier")
+    yield Field.of(values, Geometry.grid(y, x, _sidecar_crs(path)), notes=notes + (ZERO_NODATA_NOTE,) * (nodata == 0))
+
+
+def _grass_edge(word: str, key: str) -> float:
+    """GRASS writes degrees as 122:15:30W."""
+    if not re.fullmatch(r"[\d.]+(:[\d.]+){0,2}[NSEWnsew]", word):
+        return _number(word, key)
+    degrees = sum(_number(part, key) / 60**at for at, part in enumerate(word[:-1].split(":")))
+    return -degrees if word[-1] in "SWsw" else degrees
+
+
+@contextmanager
+def open_surfer_ascii(path: str, request: Request) -> Iterator[Field]:
+    """DSAA, the counts, the outer centres in x and y, the values' range, then the rows from the south."""
+    with open_text(path) as stream:
+        words = [word for _ in range(5) for word in _header_line(stream).split()][1:]
+        if len(words) != 8:
+            raise InputError("the four lines after DSAA should hold two numbers each. Write it again")
+        columns, rows, west, east, south, north = (_number(word, "its header") for word in words[:6])
+        shape = _whole_number({"ny": rows}, "ny"), _whole_number({"nx": columns}, "nx")
+        values, notes = _read_values(stream, shape, "", by_line=False)
+    values[np.isfinite(values) & (values >= _SURFER_BLANK)] = np.nan
+    y, x = np.linspace(south, north, shape[0]), np.linspace(west, east, shape[1])
+    yield Field.of(values, Geometry.grid(y, x, _sidecar_crs(path)), notes=notes)
 
 
 def _whole_number(header: dict[str, float], key: str) -> int:
@@ -123,10 +174,15 @@ def _number(word: str, place: str) -> float:
     try:
         return float(word.translate(_NUMBER_SPELLINGS).replace("_", "?"))
     except ValueError:
+        # Fortran drops the E of a three-digit exponent.
+        if parts := _BARE_EXPONENT.fullmatch(word.strip()):
+            return _number("e".join(parts.groups()), place)
         raise InputError(f"{place} holds {word.strip()[:40]!r}, which is not a number. Write it again") from None
 
 
-def _read_values(stream: IO[str], shape: tuple[int, int], start: str, by_line: bool) -> tuple[Any, tuple[str, ...]]:
+def _read_values(
+    stream: IO[str], shape: tuple[int, int], start: str, by_line: bool, blanks: tuple[str, ...] = ()
+) -> tuple[Any, tuple[str, ...]]:
     check_size(shape, MOST_TEXT_CELLS, "Check its header; save larger grids as NetCDF, Zarr or GeoTIFF")
     values, filled, rest = np.empty(shape[0] * shape[1], "float32"), 0, start
     while True:
@@ -138,6 +194,8 @@ def _read_values(stream: IO[str], shape: tuple[int, int], start: str, by_line: b
         rest = words.pop() if more and words and not text[-1].isspace() else ""
         if filled + len(words) > len(values) or len(rest) > _LONGEST_HEADER_LINE:
             raise InputError(f"it holds more than the {shape[0]} × {shape[1]} values of its header. Write it again")
+        if blanks:
+            words = ["nan" if word in blanks else word for word in words]
         values[filled : filled + len(words)] = _parse(words, "_" in text, filled, shape[1])
         filled += len(words)
         if not more:
@@ -147,7 +205,7 @@ def _read_values(stream: IO[str], shape: tuple[int, int], start: str, by_line: b
             f"it is cut off: it holds {filled:,} of the {len(values):,} values that its header promises. "
             "Copy or run it again"
         )
-    return values.reshape(shape), (_OPEN_END_NOTE,) * bool(text and not text[-1].isspace())
+    return values.reshape(shape), (OPEN_END_NOTE,) * bool(text and not text[-1].isspace())
 
 
 def _check_first_row(text: str, columns: int) -> None:
