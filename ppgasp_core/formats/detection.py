@@ -21,7 +21,7 @@ _SIGNATURES = {
     "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "geotiff": TIFF_SIGNATURES,
     "npy": (b"\x93NUMPY",),
-    "matlab": (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"),
+    "matlab": (b"MATLAB 5.0 MAT", b"MATLAB 7.0 MAT", b"MATLAB 7.3 MAT"),
     "r": (b"RDX", b"RDA2", b"RDA3", b"X\n\0\0\0"),
 }
 _SUFFIXES = {

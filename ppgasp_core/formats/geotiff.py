@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from math import prod
 from typing import Any
 
@@ -27,8 +27,15 @@ _DRIVERS = (
     *("Terragen", "Leveller", "KRO", "LAN", "PNG", "JPEG", "JP2OpenJPEG", "GIF", "BMP", "WEBP", "PNM"),
     *("ENVI", "EHdr", "GenBin"),
 )
-# With one big read, GDAL fills in zeros for the lost end of a raw file.
-_OPTIONS = {"GDAL_CACHEMAX": GDAL_CACHE_BYTES, "GDAL_ONE_BIG_READ": "NO", "GRIB_NORMALIZE_UNITS": "NO"}
+_OPTIONS = {
+    "GDAL_CACHEMAX": GDAL_CACHE_BYTES,
+    # These two short cuts fill in the lost end of a file.
+    "GDAL_ONE_BIG_READ": "NO",
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
+    # Sidecars are then sought by their exact names, as for the fingerprint.
+    "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
+    "GRIB_NORMALIZE_UNITS": "NO",
+}
 
 
 def _open(path: str) -> Any:
@@ -53,7 +60,7 @@ def is_raster(path: str) -> bool:
 
 def _check_overviews(path: str) -> None:
     """GDAL opens these with any driver."""
-    for name in (path + end for end in (".ovr", ".OVR", ".msk", ".MSK")):
+    for name in (os.path.abspath(path) + end for end in (".ovr", ".OVR", ".msk", ".MSK")):
         if os.path.isfile(name):
             with open(name, "rb") as stream:
                 if not stream.read(4).startswith(TIFF_SIGNATURES):
@@ -72,11 +79,20 @@ def _check_whole(source: Any, path: str) -> None:
             name for name in source.files if name not in known and not name.endswith((".rrd", ".rde", ".ovr"))
         ]:
             raise InputError(f"it keeps its values in another file, {others[0]}, which is not opened. {CONVERT}")
-    # GDAL takes a short ENVI file for a sparse one.
-    header = source.tags(ns="ENVI")
-    need = int(header.get("header_offset", 0)) + source.count * prod(source.shape) * np.dtype(source.dtypes[0]).itemsize
-    if source.driver == "ENVI" and os.path.getsize(path) < need:
+    if source.driver in ("ENVI", "PCRaster", "GPKG") and os.path.getsize(path) < _promised_bytes(source, path):
         raise InputError("it is cut off or packed: it is shorter than its header promises. Copy or run it again")
+
+
+def _promised_bytes(source: Any, path: str) -> int:
+    """For the formats whose lost end GDAL reads without complaint."""
+    with open(path, "rb") as stream:
+        head = stream.read(100).ljust(100)
+    if source.driver == "GPKG":
+        return int.from_bytes(head[16:18]) * int.from_bytes(head[28:32])
+    if source.driver == "PCRaster":
+        return 256 + (prod(source.shape) << ((head[66] | head[67]) & 3))
+    values = source.count * prod(source.shape) * np.dtype(source.dtypes[0]).itemsize
+    return int(source.tags(ns="ENVI").get("header_offset", 0)) + values
 
 
 @contextmanager
@@ -84,28 +100,35 @@ def open_raster(path: str, request: Request) -> Iterator[Field]:
     import rasterio
 
     _check_overviews(path)
-    with rasterio.Env(**_OPTIONS):
-        source = _open(path)
-    with source:
-        _check_whole(source, path)
-        scales, offsets = (np.reshape(each, (-1, 1, 1)) for each in (source.scales, source.offsets))
-        packed = (scales != 1).any() or offsets.any()
-        own_mask = rasterio.enums.MaskFlags.per_dataset in source.mask_flag_enums[0]
-
-        def read(window: Window) -> Any:
-            bands, area = window[0], rasterio.windows.Window.from_slices(*window[1:])
-            indexes = list(range(bands.start + 1, bands.stop + 1))
-            with rasterio.Env(**_OPTIONS):
-                values = blank(source.read(indexes, window=area), None)
-                for band, nodata in zip(values, source.nodatavals[bands], strict=True):
-                    band[:] = blank(band, nodata)
-                if own_mask:
-                    values[source.read_masks(indexes, window=area) == 0] = np.nan
-            return values * scales[bands] + offsets[bands] if packed else values
-
-        notes = (ZERO_NODATA_NOTE,) * (source.nodata == 0)
-        field = Field(_geometry(source), float_type(source.dtypes[0]), read, notes=notes)
+    with ExitStack() as stack:
+        with rasterio.Env(**_OPTIONS):
+            source = stack.enter_context(_open(path))
+            _check_whole(source, path)
+            field = _bands(source)
         yield field if request.stacked else _one_band(field, source.descriptions, request.variable)
+
+
+def _bands(source: Any) -> Field:
+    import rasterio
+
+    scales, offsets = (np.reshape(each, (-1, 1, 1)) for each in (source.scales, source.offsets))
+    packed = (scales != 1).any() or offsets.any()
+    own_mask = rasterio.enums.MaskFlags.per_dataset in source.mask_flag_enums[0]
+
+    def read(window: Window) -> Any:
+        bands, area = window[0], rasterio.windows.Window.from_slices(*window[1:])
+        indexes = list(range(bands.start + 1, bands.stop + 1))
+        with rasterio.Env(**_OPTIONS):
+            values = blank(source.read(indexes, window=area), None)
+            for band, nodata in zip(values, source.nodatavals[bands], strict=True):
+                band[:] = blank(band, nodata)
+            if own_mask:
+                values[source.read_masks(indexes, window=area) == 0] = np.nan
+        return values * scales[bands] + offsets[bands] if packed else values
+
+    return Field(
+        _geometry(source), float_type(source.dtypes[0]), read, notes=(ZERO_NODATA_NOTE,) * (source.nodata == 0)
+    )
 
 
 def _geometry(source: Any) -> Geometry:

@@ -22,7 +22,7 @@ _POSITIONS = (("x", "y"), ("X", "Y"), ("lon", "lat"))
 def open_matlab(path: str, request: Request) -> Iterator[Field]:
     """A structure's member is called name.member. Arrays beside the output may be its positions and run ids."""
     with open(path, "rb") as stream:
-        hdf5 = stream.read(10) == b"MATLAB 7.3"
+        hdf5 = stream.read(9) == b"MATLAB 7."
     with ExitStack() as stack:
         arrays = _hdf5_arrays(path, stack) if hdf5 else _classic_arrays(path)
         pairs = (pair for pair in _POSITIONS if set(pair) <= set(arrays) - {request.variable})

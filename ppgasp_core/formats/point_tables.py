@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..errors import InputError, listing, nearest
 from .field import Field, Request, blank
-from .numbers import number_rows
+from .numbers import MISSING_WORDS, is_number, number_rows
 from .points import arranged
 from .table import Table, plain_name
 from .text import OPEN_END_NOTE, read_text
@@ -39,13 +39,16 @@ class Columns:
     """Rows × the columns asked for."""
     notes: tuple[str, ...]
     first_line: str = ""
+    worded: tuple[int, ...] = ()
+    """The columns of words, such as remarks."""
 
     @classmethod
     def of(cls, table: Table) -> "Columns":
         def numbers(columns: list[int]) -> Any:
             return table.numbers_at(columns, allow_missing=True)
 
-        return cls(table.path, table.names, table.has_header, len(table.rows), numbers, table.notes)
+        worded = tuple(at for at in range(len(table.names)) if _is_worded(table, at))
+        return cls(table.path, table.names, table.has_header, len(table.rows), numbers, table.notes, worded=worded)
 
     def index(self, name: str) -> int:
         """By name, or else by number from 1."""
@@ -53,6 +56,11 @@ class Columns:
         if found is None and not (name.isdecimal() and 1 <= int(name) <= len(self.names)):
             raise InputError(f"there is no column {name!r}. {nearest(name, self.names)}")
         return int(name) - 1 if found is None else found
+
+
+def _is_worded(table: Table, at: int) -> bool:
+    numbers = any(is_number(row[at]) for row in table.rows)
+    return not numbers and any(row[at].lower() not in MISSING_WORDS for row in table.rows)
 
 
 def plain_columns(path: str, request: Request) -> Columns | None:
@@ -73,6 +81,9 @@ def plain_columns(path: str, request: Request) -> Columns | None:
         names = (words + names[len(words) :])[: len(names)] if _is_tephra2(words) else words
     if len(names) != values.shape[1] or not all(names) or not lines[0].isascii():
         return None
+    # fgmax has columns of fixed width.
+    if _FGMAX_LINE.match(lines[0]) and 0 < len(lines[-1].rstrip()) < len(lines[0].rstrip()):
+        raise InputError(f"it is cut off in line {len(lines)}. Copy or run it again")
     notes = (OPEN_END_NOTE,) * (not text[-1].isspace())
     return Columns(path, names, has_header, len(values), lambda columns: values[:, columns], notes, lines[0])
 
@@ -81,7 +92,7 @@ def points_field(table: Columns, request: Request) -> Field | None:
     """None for a table of outputs without places."""
     if request.stacked and not request.coordinates:
         return None
-    wanted = request.columns or ((request.variable,) if request.variable else ())
+    wanted = (request.variable,) if request.variable else request.columns
     table, usual = _known_layout(table)
     xyz = table.path.lower().removesuffix(".gz").endswith(".xyz")
     if request.coordinates:
@@ -96,7 +107,7 @@ def points_field(table: Columns, request: Request) -> Field | None:
     if set(columns) & set(places) and not request.coordinates:
         return None
     labels = [at for at, name in enumerate(table.names) if _LABEL.fullmatch(plain_name(name)) or name == "run"]
-    columns = columns or [at for at in range(len(table.names)) if at not in places + labels]
+    columns = columns or [at for at in range(len(table.names)) if at not in (*places, *labels, *table.worded)]
     if not columns and not request.coordinates:
         return None
     if not columns or set(columns) & set(places) or places[0] == places[1]:

@@ -19,6 +19,7 @@ from .text import read_text
 Row = tuple[int, list[str]]
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SUMMARY_WORDS = ("total", "totals", "sum", "mean", "average")
+_SHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)", re.IGNORECASE)
 _SNIFFED_CHARACTERS = 200_000
 MOST_ROWS, MOST_VALUES = 2_000_000, 15_000_000
 """Each cell is held as a string, so either takes up to about 2 GB."""
@@ -187,7 +188,7 @@ def _is_units_row(cells: list[str], typical: list[str]) -> bool:
 
 def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, list[Row]]:
     """Skip title and comment rows. The header is None if the table starts with data."""
-    comments = [row for row in rows if row[1][0].startswith("#") and row[1][0].lower() not in MISSING_WORDS]
+    comments = [row for row in rows if row[1][0].startswith("#") and not _SHEET_ERROR.fullmatch(row[1][0])]
     commented = {line for line, _ in comments}
     plain = [row for row in rows if row[0] not in commented]
     widths = Counter(_filled(cells) for _, cells in plain if _holds_numbers(cells))

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import scipy.io
 
 from ppgasp_core import InputError
@@ -90,7 +91,7 @@ def fgmax(peaks, ground):
 POINT_TABLES = {
     "h.xyz": ("", "{} {} {}\n".format),
     "h.dat": ("", "{} {} {:.4f}D+00\n".format),
-    "h.csv": ("id,Depth,Northing (m),Easting (m)\n", "7,{2},{1},{0}\n".format),
+    "h.csv": ("id,Depth,Northing (m),Easting (m),remark\n", "7,{2},{1},{0},good\n".format),
     "german.csv": ("Lauf 3\nx;y;h\n", lambda *row: lines([row], ";").replace(".", ",")),
     "tephra2.out": ("#EAST NORTH ELEV Kg/m^2 [-7->0) [0->7) (percent)\n", "{:.0f} {:.0f} 2500 {:g} -nan 40 \n".format),
     **{f"peaks{peaks}{ground}.txt": fgmax(peaks, ground) for peaks in (1, 2, 5) for ground in (0, 1)},
@@ -118,12 +119,19 @@ def test_holes_and_scattered_points(tmp_path):
     assert_placed(*other, cells=4)
 
 
+def test_a_spreadsheet_error_is_no_comment(tmp_path):
+    with pytest.raises(InputError, match="line 3"):
+        read(tmp_path / "h.csv", "x,y,h\n1,1,1\n#DIV/0!,1,1\n1,2,1\n2,2,1\n")
+
+
 def test_columns_of_points_can_be_named(tmp_path):
     text = "hoch rechts h u\n" + lines(zip(NORTH, EAST, DEPTH, -DEPTH, strict=True))
     assert_placed(*read(tmp_path / "h.txt", text, coordinates=("rechts", "hoch"), variable="h"))
     assert_placed(*read(tmp_path / "f.txt", point_table("peaks21.txt", range(20)), variable="5"))
     assert np.isnan(read(tmp_path / "f.txt", variable="arrival_time")[0]).all()
     assert (read(tmp_path / "f.txt", variable="B")[0] == -3).all()
+    with pytest.raises(InputError, match="cut off"):
+        read(tmp_path / "f.txt", point_table("peaks21.txt", range(20))[:-2])
 
 
 @pytest.mark.parametrize(
@@ -222,15 +230,24 @@ def test_matlab(tmp_path, save):
         read(path, path.read_bytes()[:-30])
 
 
-def write_raster(path, driver, place=None, values=NORTH_UP):
-    place = place or rasterio.Affine(20, 0, 400000, 0, -10, 5200040)
-    with rasterio.open(path, "w", driver, 5, 4, 1, "EPSG:32632", place, "float32") as file:
-        file.write(values, 1)
+def write_raster(path, driver, axes=(20, 0, 0, -20)):
+    place = rasterio.Affine(*axes[:2], 400000, *axes[2:], 5200040)
+    values = depth(*np.reshape(rasterio.transform.xy(place, *np.divmod(np.arange(20), 5)), (2, 4, 5)))
+    with rasterio.open("", "w+", "MEM", 5, 4, 1, "EPSG:32632", place, "float32") as raster:
+        raster.write(values, 1)
+        rasterio.shutil.copy(raster, path, driver=driver)
 
 
 @pytest.mark.parametrize(
     ("driver", "name", "header"),
-    [("ENVI", "h.dat", "h.hdr"), ("EHdr", "h.bil", "h.hdr"), ("RST", "h.rst", "h.rdc"), ("GS7BG", "h.grd", None)],
+    [
+        ("ENVI", "h.dat", "h.hdr"),
+        ("EHdr", "h.bil", "h.hdr"),
+        ("RST", "h.rst", "h.rdc"),
+        ("GS7BG", "h.grd", None),
+        ("GPKG", "h.gpkg", None),
+        ("PCRaster", "h.map", None),
+    ],
 )
 def test_other_rasters(tmp_path, driver, name, header):
     write_raster(path := tmp_path / name, driver)
@@ -241,9 +258,7 @@ def test_other_rasters(tmp_path, driver, name, header):
 
 
 def test_a_rotated_raster(tmp_path):
-    place = rasterio.Affine.translation(400000, 5200040) * rasterio.Affine.rotation(30) * rasterio.Affine.scale(20, -10)
-    x, y = np.reshape(rasterio.transform.xy(place, *np.divmod(np.arange(20), 5)), (2, 4, 5))
-    write_raster(tmp_path / "h.tif", "GTiff", place, depth(x, y))
+    write_raster(tmp_path / "h.tif", "GTiff", (16, 6, 12, -8))
     assert_placed(*read(tmp_path / "h.tif"))
 
 
@@ -256,6 +271,10 @@ def test_gdal_opens_no_other_file(tmp_path):
     for name in ("p.vrt", "p.tif"):
         with pytest.raises(InputError, match="gdal_translate"):
             read(tmp_path / name, pointer)
+    item = f'<Metadata domain="OVERVIEWS"><MDI key="OVERVIEW_FILE">{tmp_path}/p.vrt</MDI></Metadata>'
+    (tmp_path / "h.tif.aux.xml").write_text(f"<PAMDataset>{item}</PAMDataset>")
+    with pytest.raises(InputError, match="names another file"):
+        read(tmp_path / "h.tif")
     (tmp_path / "h.tif.msk").write_text(pointer)
     with pytest.raises(InputError, match="not a TIFF"):
         read(tmp_path / "h.tif")
