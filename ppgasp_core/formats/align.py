@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, listing
-from ..geometry import Geometry, coordinate_tolerance
+from ..geometry import Geometry, Window, coordinate_tolerance, window_shape
 from .crs import parse_crs, same_crs
 from .field import Field
+from .times import time_dims
 
 
 class Mismatch(InputError):
@@ -33,6 +34,29 @@ def align(field: Field, target: Geometry, resample: str | None = None) -> Field:
     raise Mismatch(f"{difference}. Write it on the same cells{cure}")
 
 
+def spread(field: Field, target: Geometry, resample: str | None = None) -> Field:
+    """A map on the target's cells, the same at every step of the target's other dimensions."""
+    for dim in time_dims(field.geometry):
+        if field.geometry.sizes[dim] == 1 and target.sizes.get(dim) != 1:
+            field = field.select(dim, 0)
+    own, flat = field.geometry, replace(target, units=None)
+    if field.named and set(own.dims) <= set(target.dims):
+        kept = own.dims
+    else:
+        placed = {dim for name in target.position_names or () for dim in target.coords[name].dims}
+        kept = tuple(map(str, placed)) if len(placed) == len(own.dims) else target.dims[-len(own.dims) :]
+    for dim in set(target.dims) - set(kept):
+        flat = flat.without(dim)
+    aligned = align(field, flat, resample)
+
+    def read(window: Window) -> Any:
+        parts, sizes = dict(zip(target.dims, window, strict=True)), window_shape(window)
+        shape = [size if dim in flat.dims else 1 for dim, size in zip(target.dims, sizes, strict=True)]
+        return np.broadcast_to(aligned.read(tuple(parts[dim] for dim in flat.dims)).reshape(shape), sizes)
+
+    return replace(aligned, geometry=target, read=read)
+
+
 def unit_name(units: str) -> str:
     name = units.strip()
     return "m" if name.lower() in ("meter", "meters", "metre", "metres") else name
@@ -55,6 +79,9 @@ def _in_order(field: Field, target: Geometry) -> Field:
 def _same(one: Any, other: Any) -> bool:
     if one.shape != other.shape:
         return False
+    # Far cheaper than the tolerance, on a large mesh.
+    if one.dtype == other.dtype and np.array_equal(one, other):
+        return True
     if one.dtype.kind in "iuf" and other.dtype.kind in "iuf":
         return bool(np.allclose(one, other, rtol=0, atol=coordinate_tolerance(one, other), equal_nan=True))
     return bool((one.astype(str) == other.astype(str)).all())
@@ -81,6 +108,12 @@ def _difference(field: Field, target: Geometry) -> str | None:
                     theirs, ours = listing(found.values, 5), listing(wanted.values, 5)
                     return f"its {name} labels are {theirs}, but the runs have {ours}"
                 return f"its {name} coordinates differ: {cells}{_half_cell_hint(own, target, name)}"
+    # Meshes and curved grids whose positions go by other names, such as x and mesh2d_face_x.
+    for name, wanted_name in zip(own.position_names or (), target.position_names or (), strict=False):
+        found, wanted = own.coords[name], target.coords[wanted_name]
+        alike = wanted_name not in own.coords and found.dims == wanted.dims and name not in own.dims
+        if alike and not _same(wanted.values, found.isel(flips, missing_dims="ignore").values):
+            return f"its {name} coordinates differ from the runs' {wanted_name}"
     return None
 
 

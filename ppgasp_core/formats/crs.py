@@ -6,6 +6,15 @@ from typing import Any
 
 from ..errors import InputError
 
+_METRES = {"m": 1, "km": 1000, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "foot": 0.3048, "feet": 0.3048}
+_METRES |= {"us survey foot": 1200 / 3937, "us survey feet": 1200 / 3937}
+
+
+def metres_in(units: object) -> float | None:
+    """The size of a unit of length; None for any other unit."""
+    name = re.sub(r"met(er|re)s?$", "m", str(units).strip().lower().replace("_", " "))
+    return _METRES.get(name.replace("kilo", "k").replace("centi", "c").replace("milli", "m"))
+
 
 @lru_cache
 def parse_crs(text: str) -> Any:

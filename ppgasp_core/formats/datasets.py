@@ -3,20 +3,19 @@
 import json
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from .. import files
 from ..errors import InputError, listing, nearest
-from ..geometry import Geometry, Window
-from .crs import crs_name
+from ..geometry import Geometry
 from .field import (
     MOST_CELLS,
+    RUN_DIMS,
     ZERO_NODATA_NOTE,
     Field,
     Request,
@@ -27,10 +26,12 @@ from .field import (
     label_names,
     with_labels,
 )
+from .hecras import area_variables, hecras_field
+from .meshes import OWN_LAYOUTS
+from .packing import loaded, unpacked, unpacked_type, zero_filled
+from .positions import named_pair, placed, with_positions
 
-RUN_DIMS = ("run", "runs", "member", "realization", "realisation", "ensemble", "sample", "simulation")
 _POSITIONS = {"x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing", "time"}
-_FILL_KEYS = ("_FillValue", "missing_value")
 _RAW: dict[str, Any] = {"decode_cf": False, "chunks": None, "cache": False, "create_default_indexes": False}
 
 
@@ -39,16 +40,65 @@ def open_netcdf(path: str, request: Request) -> Iterator[Field]:
     """NetCDF of any version, and plain HDF5. A variable in a group is named group/variable."""
     import netCDF4
 
-    with netCDF4.Dataset(path) as root:
+    with warnings.catch_warnings():
+        # HEC-RAS has tables of types that NetCDF lacks, and that we do not need.
+        warnings.filterwarnings("ignore", ".*unsupported.*skipping")
+        root = netCDF4.Dataset(path)
+    with root:
         _check_classic_length(path, root)
         names = list(_variable_paths(root, ""))
-    wanted = (request.variable or "").strip("/")
-    groups = {name.rpartition("/")[0] for name in names if not wanted or name == wanted or name.endswith(f"/{wanted}")}
-    if len(groups) != 1 and (wanted or "" not in groups):
-        raise _choice_error(names, request.variable)
-    group = "" if "" in groups else groups.pop()
-    with xr.open_dataset(path, engine="netcdf4", group=group or None, **_RAW) as raw:
-        yield _field(raw, replace(request, variable=wanted.rpartition("/")[2] or None))
+
+        def find(wanted: str) -> xr.Variable:
+            group, _, name = _full_path(names, wanted).rpartition("/")
+            return _variable(root[group] if group else root, name)
+
+        if chosen := area_variables(names, request):
+            yield hecras_field(chosen, names, find, root.__dict__)
+            return
+        if request.variable:
+            group, _, variable = _full_path(names, request.variable).rpartition("/")
+        else:
+            groups, variable = {name.rpartition("/")[0] for name in names}, None
+            if len(groups) != 1 and "" not in groups:
+                raise _choice_error(names, None)
+            group = min(groups)
+        raw = _dataset(root[group] if group else root, inherit=variable is not None)
+        yield _field(raw, replace(request, variable=variable), find)
+
+
+def _full_path(names: list[str], wanted: str) -> str:
+    wanted = wanted.strip("/")
+    found = [wanted] if wanted in names else [name for name in names if name.endswith(f"/{wanted}")]
+    if len(found) != 1:
+        raise _choice_error(found, None) if found else _choice_error(names, wanted)
+    return found[0]
+
+
+def _variable(group: Any, name: str) -> xr.Variable:
+    """As it is stored, and not yet read."""
+    return xr.backends.NetCDF4DataStore(group).open_store_variable(name, group.variables[name])  # type: ignore[no-any-return]
+
+
+def _dataset(group: Any, inherit: bool) -> xr.Dataset:
+    """A group's variables and, with `inherit`, those above it, where CF lets coordinates lie."""
+    variables: dict[str, xr.Variable] = {}
+    sizes: dict[Any, int] = {}
+    attrs, own = {}, True
+    while group is not None:
+        attrs = group.__dict__ | attrs
+        for name in group.variables if own or inherit else ():
+            variable = _variable(group, name)
+            if name not in variables and all(sizes.get(dim, size) == size for dim, size in variable.sizes.items()):
+                variables[name], sizes = variable, sizes | dict(variable.sizes)
+        group, own = group.parent, False
+    _check_sizes(sizes)
+    # ADCIRC has scalars named like its dimensions, which xarray refuses.
+    return xr.Dataset({name: each for name, each in variables.items() if each.ndim or name not in sizes}, attrs=attrs)
+
+
+def _check_sizes(sizes: Any) -> None:
+    if max(sizes.values(), default=0) > MOST_CELLS:
+        check_size(tuple(sizes.values()))
 
 
 def _variable_paths(group: Any, prefix: str) -> Iterator[str]:
@@ -83,20 +133,35 @@ def open_zarr(path: str, request: Request) -> Iterator[Field]:
     _refuse_pickles(path)
     node = zarr.open(path, mode="r")
     labels: dict[str, Any] = {}
+    root = node
+
+    def find(wanted: str) -> xr.Variable:
+        members = root.members(max_depth=None) if isinstance(root, zarr.Group) else ()
+        stored = {name: member for name, member in members if isinstance(member, zarr.Array)}
+        found = stored[_full_path(list(stored), wanted)]
+        attrs = {key: value for key, value in found.attrs.items() if key != "_ARRAY_DIMENSIONS"}
+        return xr.Variable(_zarr_dims(found) or [f"phony_dim_{at}" for at in range(found.ndim)], found[...], attrs)
+
     if isinstance(node, zarr.Group):
         arrays = dict(node.arrays())
         if arrays and all(_zarr_dims(array) is not None or not array.shape for array in arrays.values()):
             with xr.open_dataset(path, engine="zarr", consolidated=False, **_RAW) as raw:
-                yield _field(raw, request)
+                _check_sizes(raw.sizes)
+                yield _field(raw, request, find)
             return
         labels = {name: arrays[name][:] for name in label_names(arrays, request) if arrays[name].ndim == 1}
-        node = arrays[choose_name([name for name in arrays if name not in labels], request.variable)]
+        node = arrays[
+            choose_name(
+                [name for name in arrays if name not in {*labels, *(request.coordinates or ())}], request.variable
+            )
+        ]
     dims, array = _zarr_dims(node), node
     geometry = Geometry(dims, node.shape) if dims else Geometry.unnamed(node.shape)
     fill: Any = node.attrs.get("_FillValue")
     nodata = fill if isinstance(fill, int | float) else None
     field = Field(geometry, float_type(node.dtype), lambda window: blank(array[window], nodata), named=bool(dims))
-    yield with_labels(field, labels, request)
+    field = with_labels(field, labels, request)
+    yield with_positions(field, named_pair(request.coordinates, find)) if request.coordinates else field
 
 
 def _zarr_dims(array: Any) -> tuple[str, ...] | None:
@@ -130,39 +195,31 @@ def _choice_error(names: list[str], wanted: str | None) -> InputError:
     return InputError(f'it holds several variables ({listing(names)}). Name one: variable = "{names[0]}"')
 
 
-def _field(raw: xr.Dataset, request: Request) -> Field:
-    if max(raw.sizes.values(), default=0) > MOST_CELLS:
-        check_size(tuple(raw.sizes.values()))
-    zero_filled = {name for name, variable in raw.variables.items() if _drop_zero_fill(variable.attrs)}
-    dataset = xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+def _field(raw: xr.Dataset, request: Request, find: Callable[[str], xr.Variable]) -> Field:
+    dataset = xr.decode_cf(raw, mask_and_scale=False, decode_times=False, decode_timedelta=False)
     dataset = dataset.set_coords([name for name in dataset.data_vars if _is_label(dataset[name], request)])
     array = dataset[choose_name(_outputs(dataset, request), request.variable)]
-    geometry = Geometry.of(array, _crs(dataset, array))
-    named = not any(dim.startswith("phony_dim") for dim in geometry.dims)
-
-    def read(window: Window) -> Any:
-        return np.asarray(array.variable[window].values)
-
-    notes = (ZERO_NODATA_NOTE,) * (array.name in zero_filled)
-    # With no variable named, another file's only variable might be something else.
-    quantity = None if request.variable or request.stacked else f"variable:{array.name}"
-    field = Field(geometry, float_type(array.dtype), read, named=named, quantity=quantity, notes=notes)
-    if named:
-        return field
-    unnamed = replace(Geometry.unnamed(array.shape), crs=geometry.crs, units=geometry.units)
-    labels = {
-        name: dataset[name].values
-        for name in label_names(map(str, dataset.variables), request)
-        if dataset[name].ndim == 1
+    variable, named = array.variable, not any(str(dim).startswith("phony_dim") for dim in array.dims)
+    coords = {
+        str(name): loaded(each.variable) for name, each in array.coords.items() if each.dims and name != array.name
     }
-    return with_labels(replace(field, geometry=unnamed), labels, request)
-
-
-def _drop_zero_fill(attrs: dict[Any, Any]) -> bool:
-    keys = [key for key in _FILL_KEYS if np.all(attrs.get(key, 1) == 0) and not attrs.get("add_offset")]
-    for key in keys:
-        del attrs[key]
-    return bool(keys)
+    geometry = Geometry(tuple(map(str, array.dims)), array.shape, coords) if named else Geometry.unnamed(array.shape)
+    units, standard = array.attrs.get("units"), str(array.attrs.get("standard_name"))
+    field = Field(
+        replace(geometry, units=str(units) if units else None),
+        unpacked_type(variable),
+        lambda window: unpacked(variable[window]),
+        named=named,
+        # With no variable named, another file's only variable might be something else.
+        quantity=None if request.variable or request.stacked else f"variable:{array.name}",
+        notes=(ZERO_NODATA_NOTE,) * zero_filled(variable),
+        downward=str(array.attrs.get("positive", "down" * ("depth" in standard))).lower() == "down",
+    )
+    if not named:
+        labels = [name for name in label_names(map(str, dataset.variables), request) if dataset[name].ndim == 1]
+        labels = [name for name in labels if not (request.coordinates and name in ("x", "y"))]
+        field = with_labels(field, {name: loaded(dataset[name].variable).values for name in labels}, request)
+    return placed(field, dataset, array, request, request.coordinates and named_pair(request.coordinates, find))
 
 
 def _is_label(array: xr.DataArray, request: Request) -> bool:
@@ -173,24 +230,14 @@ def _is_label(array: xr.DataArray, request: Request) -> bool:
 
 def _outputs(dataset: xr.Dataset, request: Request) -> list[str]:
     """The variables that could be the simulator's output."""
-    arrays = {
-        str(name): array for name, array in dataset.data_vars.items() if array.ndim and array.dtype.kind in "biuf"
-    }
+    arrays = {str(name): each for name, each in dataset.variables.items() if each.ndim and each.dtype.kind in "biuf"}
     if request.variable:
-        return list(arrays)
-    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    arrays = {name: array for name, array in arrays.items() if name not in bounds and "cf_role" not in array.attrs}
+        return [name for name in arrays if name not in dataset.dims]
+    others = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    others |= {*dataset.coords, *OWN_LAYOUTS, *request.not_columns, *(request.coordinates or ())}
+    arrays = {name: array for name, array in arrays.items() if name not in others and "cf_role" not in array.attrs}
     if len(arrays) > 1:
         arrays = {name: array for name, array in arrays.items() if name.lower() not in _POSITIONS} or arrays
     run_dims = {*RUN_DIMS, request.id_column.lower()}
     stacks = [name for name, a in arrays.items() if a.ndim > 1 and run_dims & {str(dim).lower() for dim in a.dims}]
     return stacks if request.stacked and stacks else list(arrays)
-
-
-def _crs(dataset: xr.Dataset, array: xr.DataArray) -> str | None:
-    mapping = dataset.variables.get(array.attrs.get("grid_mapping", "spatial_ref"))
-    for attrs in (mapping.attrs if mapping is not None else {}, array.attrs, dataset.attrs):
-        for key in ("crs_wkt", "spatial_ref", "crs"):
-            if isinstance(attrs.get(key), str):
-                return crs_name(attrs[key])
-    return None

@@ -14,6 +14,7 @@ from ..geometry import Geometry, Window, whole, window_shape
 
 MOST_CELLS = 20_000_000_000
 """Cells in a run: twenty times the largest simulators known to us."""
+RUN_DIMS = ("run", "runs", "member", "realization", "realisation", "ensemble", "ens", "sample", "simulation")
 _REDUCED_AT_ONCE = 1 << 23
 
 
@@ -31,7 +32,9 @@ class Request:
     encoding: str | None = None
     sheet: str | None = None
     coordinates: tuple[str, str] | None = None
-    """The variables or columns of the cells' eastings and northings."""
+    """The variables or columns of the cells' eastings and northings. One name twice has both, as two columns."""
+    crs: str | None = None
+    """The study's coordinate system, which stands where a file only implies one."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Field:
     quantity: str | None = None
     """What the file says it holds, as "kind of name:name". Only names of one kind can be compared."""
     notes: tuple[str, ...] = ()
+    downward: bool = False
+    """The file says that the values count downwards, as a sea floor's depth does."""
 
     @classmethod
     def of(cls, values: Any, geometry: Geometry | None = None, **details: Any) -> "Field":
@@ -64,22 +69,31 @@ class Field:
         def read(window: Window) -> Any:
             return self.read((*window[:axis], slice(index, index + 1), *window[axis:])).squeeze(axis)
 
-        return replace(self, geometry=self.geometry.without(dim), read=read)
+        rest = self.geometry.without(dim)
+        # Files that were joined into a stack often have their positions once for each run.
+        placed = (name for name in self.geometry.position_names or () if name not in rest.coords)
+        kept = {name: coord.isel({dim: index}) for name in placed if (coord := self.geometry.coords[name]).ndim > 1}
+        return replace(self, geometry=replace(rest, coords=rest.coords | kept), read=read)
 
     def reduce(self, dim: str, how: str) -> "Field":
-        """Reduce over a dimension, a few steps at a time. No-data anywhere along it gives no-data."""
+        """Reduce over a dimension, a few steps at a time. Steps with no-data are skipped, except by "last"."""
         axis, length = self.geometry.dims.index(dim), self.geometry.sizes[dim]
         if how == "last":
             return self.select(dim, length - 1)
-        combine = {"max": np.maximum, "min": np.minimum, "sum": np.add, "mean": np.add}[how]
+        combine = {"max": np.fmax, "min": np.fmin, "sum": np.add, "mean": np.add}[how]
 
         def read(window: Window) -> Any:
-            step, total = max(1, _REDUCED_AT_ONCE // prod(window_shape(window))), None
+            step, total, counts = max(1, _REDUCED_AT_ONCE // prod(window_shape(window))), None, 0
             for start in range(0, length, step):
                 steps = self.read((*window[:axis], slice(start, min(start + step, length)), *window[axis:]))
+                if combine is np.add:
+                    counts += np.sum(~np.isnan(steps), axis=axis)
+                    steps = np.where(np.isnan(steps), 0, steps)
                 part = combine.reduce(steps, axis=axis, dtype=float)
                 total = part if total is None else combine(total, part)
-            return np.asarray(total) / (length if how == "mean" else 1)
+            if combine is np.add:
+                return np.asarray(total) / np.where(counts, counts if how == "mean" else 1, np.nan)
+            return np.asarray(total)
 
         return replace(self, geometry=self.geometry.without(dim), read=read)
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,21 +11,41 @@ from .. import files
 from ..errors import InputError, listing
 from ..formats.align import Mismatch
 from ..formats.field import Field
+from ..formats.readers import detect
+from ..geometry import Geometry
+from ..results.base import Json
 from .design import Design, id_key, run_paths, unlisted_neighbours
 from .facts import RunFacts, merged_extremes
 from .fingerprints import FileDigests, digest
+from .ground import ground_cure, like_levels, zero_doubt
 from .screening import Outlier, doubt_warnings, outliers, with_gaps
-from .settings import SourceSettings
+from .settings import SourceSettings, ground_place
 from .sources import Run, Source
+from .stops import stop_warnings
 
 _FAULTS_IN_FULL = 40
+READING = 2
+"""Goes up when the same files and settings may be read differently."""
 
 
 def reading_settings(settings: SourceSettings, digests: FileDigests) -> dict[str, object]:
     """All that decides a run's stored values, apart from its file."""
     places = {"design", "files", "stack", "mask", "limit", "missing", "outliers"}
     stated = settings.model_dump(mode="json", exclude=places, exclude_defaults=True)
+    file, variable = ground_place(settings.ground)
+    if file:
+        stated["ground"] = [digests.of([file])[0], variable]
     return stated | {"mask": digests.of([settings.mask])[0]}
+
+
+def read_differently(settings: SourceSettings, design: Design, summary: Json) -> bool:
+    """Whether an ingest is from before READING, and of files or settings that it concerns."""
+    if summary.get("reading", 1) >= READING:
+        return False
+    with suppress(InputError, OSError):
+        path = run_paths(settings, design)[0]
+        return bool(settings.reduce) or (not files.is_remote(path) and detect(path) in ("netcdf", "zarr"))
+    return False
 
 
 @dataclass
@@ -43,6 +64,8 @@ class Ensemble:
     """Runs that are left out as exact repeats, with the run that they repeat."""
     without_row: list[str] = field(default_factory=list)
     """Ids in the stack that the design does not have."""
+    cautions: list[str] = field(default_factory=list)
+    """On the runs as they were last judged."""
 
     @classmethod
     def find(cls, table: str, settings: SourceSettings, design: Design, digests: FileDigests | None) -> "Ensemble":
@@ -92,8 +115,9 @@ class Ensemble:
                 self.bad[run.id] = str(error)
         raise self.error()
 
-    def judge(self, facts: dict[str, RunFacts], cells: int, trusted: Iterable[RunFacts] = ()) -> None:
+    def judge(self, facts: dict[str, RunFacts], geometry: Geometry, trusted: Iterable[RunFacts] = ()) -> None:
         """Sort what reading found into bad runs and fatal faults. Held-out runs are compared with `trusted` ones."""
+        trusted = list(trusted)
         for run in self.good:
             found = facts[run.id]
             if found.fault and not found.skippable:
@@ -102,14 +126,20 @@ class Ensemble:
                 self.bad[run.id] = found.fault
             elif np.isinf(found.peak):
                 self.bad[run.id] = f"{run.path}: it holds infinite values, so the run failed. Run it again."
-            elif found.blank and cells > 0:
+            elif found.blank and geometry.cells > 0:
                 self.bad[run.id] = (
                     f'{run.path}: every modelled cell is no-data. Run it again, or set nodata = "zero" if it is dry.'
                 )
         sound = {run.id: facts[run.id] for run in self.good if not facts[run.id].fault}
         self._find_diverged(sound, trusted)
         self.fatal += self._marker_faults(sound)
-        self.fatal += self._gap_faults({run: found for run, found in sound.items() if run not in self.bad})
+        sound = {run: found for run, found in sound.items() if run not in self.bad}
+        self.fatal += self._gap_faults(sound, geometry)
+        self.cautions = stop_warnings(sound, trusted, f"[{self.table}]")
+        if doubt := zero_doubt([*sound.values(), *trusted], geometry, self.table):
+            (self.fatal if doubt[1] else self.cautions).append(doubt[0])
+        if (file := self.source.settings.ground_file) and (gaps := min((f.gaps for f in sound.values()), default=0)):
+            self.cautions.append(f"{gaps:,} cells have no ground in {file}, and come out as NaN even if they flood.")
 
     def _find_diverged(self, facts: dict[str, RunFacts], trusted: Iterable[RunFacts]) -> None:
         settings = self.source.settings
@@ -130,7 +160,7 @@ class Ensemble:
 
     def doubts(self) -> list[str]:
         doubtful = ((run.id, self.far[run.id]) for run in self.good if run.id in self.far)
-        return doubt_warnings(doubtful, f"[{self.table}]", self._keep)
+        return doubt_warnings(doubtful, f"[{self.table}]", self._keep) + self.cautions
 
     def _marker_faults(self, facts: dict[str, RunFacts]) -> list[str]:
         settings = self.source.settings
@@ -145,12 +175,14 @@ class Ensemble:
             for value in merged_extremes(facts.values()).markers()
         ]
 
-    def _gap_faults(self, facts: dict[str, RunFacts]) -> list[str]:
+    def _gap_faults(self, facts: dict[str, RunFacts], geometry: Geometry) -> list[str]:
         if self.source.settings.nodata != "error" or not (runs := with_gaps(facts)):
             return []
+        zero = f'If that means dry and these are depths or the like, set {self.table}.nodata = "zero". '
+        cure = zero * (not like_levels(*merged_extremes(facts.values()).span(), geometry)) + ground_cure(self.table)
         return [
             f"{len(runs)} of {len(facts)} runs ({listing(runs)}) have no-data (NaN) in cells where other runs have "
-            f'values. If that means dry, set {self.table}.nodata = "zero"; to leave such cells out, set it to "mask".'
+            f'values. {cure} To leave such cells out, set {self.table}.nodata = "mask".'
         ]
 
     @property

@@ -12,6 +12,17 @@ _HASH_MODULUS = 2**61 - 1
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
+@dataclass(frozen=True)
+class Steps:
+    """Of the dimension of time that a run was reduced over."""
+
+    count: int
+    start: float | None
+    end: float | None
+    blank: bool
+    """The last step is all no-data."""
+
+
 @dataclass
 class RunFacts:
     """Of a run's modelled cells. Adds up over tiles."""
@@ -26,6 +37,11 @@ class RunFacts:
     skippable: bool = True
     checksum: int | None = None
     """Of the values in their cells. It takes time, so it is kept only where it starts as 0."""
+    wet: list[float] | None = None
+    """The range of the values other than 0. It is kept only where it starts as an empty range."""
+    zeros: bool = False
+    """Some values are 0. Kept along with `wet`."""
+    steps: Steps | None = None
 
     def add(self, values: Any, first_cell: int, mask: Any) -> None:
         if self.checksum is not None:
@@ -39,6 +55,10 @@ class RunFacts:
         values = values if mask is None else values[mask]
         if values.size:
             self.extremes.add(values)
+            if self.wet:
+                wet = values[np.abs(values) > 0]
+                self.wet = [float(wet.min(initial=self.wet[0])), float(wet.max(initial=self.wet[1]))]
+                self.zeros |= bool((values == 0).any())
             with np.errstate(invalid="ignore", over="ignore"):
                 self.total += float(np.nansum(values, dtype=float) if missing.any() else values.sum(dtype=float))
 
@@ -51,6 +71,14 @@ class RunFacts:
         self.fault, self.skippable = self.fault or other.fault, self.skippable and other.skippable
         if other.checksum is not None:
             self.checksum = ((self.checksum or 0) + other.checksum) % 2**64
+        if other.wet:
+            low, high = self.wet or other.wet
+            self.wet = [min(low, other.wet[0]), max(high, other.wet[1])]
+        self.zeros, self.steps = self.zeros or other.zeros, self.steps or other.steps
+
+    @property
+    def dry(self) -> bool:
+        return self.peak == 0
 
     @property
     def blank(self) -> bool:
@@ -65,7 +93,8 @@ class RunFacts:
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "RunFacts":
-        return cls(**content | {"extremes": Extremes(**content["extremes"])})
+        steps = content.get("steps") and Steps(**content["steps"])
+        return cls(**content | {"extremes": Extremes(**content["extremes"]), "steps": steps})
 
 
 def _checksum(values: Any, first_cell: int, mask: Any) -> int:

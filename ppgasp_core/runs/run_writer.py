@@ -9,12 +9,11 @@ import numpy as np
 from ..errors import InputError
 from ..formats.align import Mismatch
 from ..formats.field import Field
-from ..formats.readers import open_field
 from ..geometry import Geometry, Tiling, Window
 from ..store.fields import FieldStore
 from ..store.strict import DamagedStore
 from .facts import RunFacts
-from .sources import Run, Source, open_mask
+from .sources import Opened, Run, Source, open_mask
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ def write_runs(part: Part, job: Job) -> dict[str, dict[str, Any]]:
     with ExitStack() as stack_file:
         stack = job.source.settings.stack
         needed = stack and any(row is None for block in part.blocks for row in block.previous_rows)
-        opened = stack_file.enter_context(open_field(str(stack), job.source.request)) if needed else None
+        opened = stack_file.enter_context(job.source.open(str(stack), job.geometry)) if needed else None
         for block in part.blocks:
             if block.unchanged and job.previous is not None:
                 row = block.first_row // job.store.array("output").chunks[0]
@@ -96,7 +95,7 @@ def write_runs(part: Part, job: Job) -> dict[str, dict[str, Any]]:
     return {run: asdict(found) for run, found in facts.items()}
 
 
-def _write_block(block: Block, bands: list[range], job: Job, stack: Field | None, facts: dict[str, RunFacts]) -> None:
+def _write_block(block: Block, bands: list[range], job: Job, stack: Opened | None, facts: dict[str, RunFacts]) -> None:
     tiling, rows = job.store.tiling, slice(block.first_row, block.first_row + len(block.runs))
     with ExitStack() as kept_open:
         fields: dict[str, Field] = {}
@@ -113,7 +112,10 @@ def _write_block(block: Block, bands: list[range], job: Job, stack: Field | None
                 places, old_rows = map(list, zip(*old, strict=True))
                 values[places] = job.previous.array("output").oindex[(old_rows, *window)].reshape(len(old), -1)
             for at, run in enumerate(block.runs):
-                fresh = RunFacts(checksum=0 if run.id in job.compared else None)
+                fresh = RunFacts(
+                    checksum=0 if run.id in job.compared else None,
+                    wet=[np.inf, -np.inf] if job.source.settings.fills_zero else None,
+                )
                 if block.previous_rows[at] is not None or facts.setdefault(run.id, fresh).fault:
                     continue
                 # With one band a file is closed at once: a block can hold thousands of small runs.
@@ -121,11 +123,10 @@ def _write_block(block: Block, bands: list[range], job: Job, stack: Field | None
                     try:
                         if run.id not in fields:
                             holder = kept_open if len(bands) > 1 else briefly
-                            fields[run.id] = _checked(
-                                stack or holder.enter_context(open_field(run.path, job.source.request)),
-                                run,
-                                job,
-                            )
+                            opened = stack or holder.enter_context(job.source.open(run.path, job.geometry))
+                            fields[run.id] = _checked(opened, run, job)
+                            if band[0] == 0:
+                                facts[run.id].steps = job.source.steps(opened, run, job.geometry)
                         field = fields[run.id] if len(bands) > 1 else fields.pop(run.id)
                         with np.errstate(over="ignore"):
                             values[at] = field.read(window).ravel()
@@ -143,8 +144,10 @@ def _write_block(block: Block, bands: list[range], job: Job, stack: Field | None
                 job.store.write("output", tile, chunk, rows)
 
 
-def _checked(opened: Field, run: Run, job: Job) -> Field:
-    (kind, _, own), (usual_kind, _, usual) = ((each or "").partition(":") for each in (opened.quantity, job.quantity))
+def _checked(opened: Opened, run: Run, job: Job) -> Field:
+    (kind, _, own), (usual_kind, _, usual) = (
+        (each or "").partition(":") for each in (opened.field.quantity, job.quantity)
+    )
     if kind == usual_kind and own != usual:
         raise Mismatch(f"{run.path}: it holds {own}, but the runs hold {usual}. Replace the file.")
     return job.source.aligned(opened, run, job.geometry)

@@ -1,10 +1,20 @@
 """The keys of [runs], which [validation] shares."""
 
+import re
 from typing import Literal
 
-from pydantic import model_validator
+from pydantic import StrictInt, model_validator
 
 from ..settings import Count, Number, Settings
+
+
+def ground_place(ground: object) -> tuple[str | None, str | None]:
+    """The file and the variable that `ground` names. A file has a suffix, or starts as only a path can."""
+    if not isinstance(ground, str):
+        return None, None
+    if both := re.fullmatch(r"(.+\.\w+):([^\d:][^:]*)", ground):
+        return both[1], both[2]
+    return (ground, None) if re.search(r"\.[A-Za-z]\w*/?$|^[.~]*/|://", ground) else (None, ground)
 
 
 class TableOptions(Settings):
@@ -30,11 +40,15 @@ class SourceSettings(TableOptions):
     columns: list[str] = []
     """The output columns of a table; by default all but the id."""
     run_dimension: str | int | None = None
-    """The stack's dimension of runs, by name or position: by default one called `run` or the like, else the first."""
+    """The stack's dimension of runs, by name or position: by default `run` or the like, else the first but time."""
     reduce: dict[str, Literal["max", "min", "mean", "sum", "last"]] = {}
-    """Dimensions to reduce while reading: `{ time = "max" }`."""
-    coordinates: tuple[str, str] | None = None
-    """The variables or columns that hold each cell's x and y, where they are not found: `["easting", "northing"]`."""
+    """Dimensions to reduce while reading: `{ time = "max" }`. All but `last` skip steps with no-data."""
+    select: dict[str, StrictInt] = {}
+    """Dimensions of which to take one index, from 0, or from the end if negative: `{ layer = 0 }`."""
+    ground: str | Number | None = None
+    """Turns levels into depths, with dry as 0: a variable of the runs' files, a file, `"file.nc:name"` or a height."""
+    coordinates: tuple[str, str] | str | None = None
+    """The variables or columns of each cell's x and y, where they are not found; or one variable with both."""
     limit: Count | None = None
     """Use only this many rows, from the top."""
     crs: str | None = None
@@ -58,7 +72,20 @@ class SourceSettings(TableOptions):
     def _one_source(self) -> "SourceSettings":
         if (self.design is not None) != ((self.files is None) != (self.stack is None)) or (self.files and self.stack):
             raise ValueError("give a design, and with it either files (one for each run) or stack (one for all)")
+        if both := set(self.select) & set(self.reduce):
+            raise ValueError(f"{both.pop()} is in both select and reduce; keep one")
+        if self.ground is not None and self.ground == self.variable:
+            raise ValueError("ground names the output itself; name the variable of the ground's height")
         return self
+
+    @property
+    def ground_file(self) -> str | None:
+        return ground_place(self.ground)[0]
+
+    @property
+    def fills_zero(self) -> bool:
+        """With a ground, dry cells are 0 already, and those without a ground are not dry."""
+        return self.nodata == "zero" and self.ground in (None, "")
 
 
 class RunsSettings(SourceSettings):

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, listing, nearest
-from ..formats.align import Mismatch, align, unit_name
+from ..formats.align import Mismatch, align, spread, unit_name
 from ..formats.crs import crs_name, parse_crs, same_crs
-from ..formats.datasets import RUN_DIMS
-from ..formats.field import Field, Request, blank, check_size, is_id_name
+from ..formats.field import RUN_DIMS, Field, Request, blank, check_size, is_id_name
 from ..formats.readers import blamed_on, open_field
 from ..formats.table import plain_name
 from ..formats.table_field import ROW_NUMBER
+from ..formats.times import time_dims
 from ..geometry import Geometry
 from ..store.layout import RESERVED_DIMS
 from .design import Design, id_key
-from .settings import SourceSettings
+from .facts import Steps
+from .ground import depths, open_ground
+from .settings import SourceSettings, ground_place
+from .stops import steps_of
 
 _NODATA_BELOW = -999
 
@@ -35,6 +38,15 @@ class Run:
 
 
 @dataclass(frozen=True)
+class Opened:
+    """A file of one run or of many."""
+
+    field: Field
+    ground: Field | None
+    """On the field's cells."""
+
+
+@dataclass(frozen=True)
 class Source:
     settings: SourceSettings
     inputs: tuple[str, ...]
@@ -42,17 +54,29 @@ class Source:
     @property
     def request(self) -> Request:
         settings = self.settings
+        names, (file, ground) = settings.coordinates, ground_place(settings.ground)
+        if settings.crs:
+            with blamed_on("runs.crs"):
+                crs_name(settings.crs)
         return Request(
             variable=settings.variable,
             stacked=settings.stack is not None,
             id_column=settings.id or "run",
             columns=tuple(settings.columns),
-            not_columns=self.inputs if settings.stack == settings.design else (),
+            not_columns=self.inputs if settings.stack == settings.design else (ground,) if ground and not file else (),
             decimal=settings.decimal,
             encoding=settings.encoding,
-            coordinates=settings.coordinates,
+            coordinates=(names, names) if isinstance(names, str) else names,
+            crs=settings.crs,
             sheet=settings.sheet if settings.stack == settings.design else None,
         )
+
+    @contextmanager
+    def open(self, path: str, target: Geometry | None = None) -> Iterator[Opened]:
+        """Held-out runs that state no coordinate system have that of the `target`."""
+        request = replace(self.request, crs=self.settings.crs or (target.crs if target else None))
+        with open_field(path, request) as field, open_ground(self.settings, field, path, request) as ground:
+            yield Opened(field, ground)
 
     def run_dim(self, stack: Field) -> str:
         dims, wanted = stack.geometry.dims, self.settings.run_dimension
@@ -60,31 +84,65 @@ class Source:
             return dims[wanted]
         if wanted is None:
             known = (*RUN_DIMS, self.request.id_column.lower())
-            others = [dim for dim in dims if dim not in self.settings.reduce] or list(dims)
-            return next((dim for dim in dims if dim.lower() in known or is_id_name(dim)), others[0])
+            return next((dim for dim in dims if dim.lower() in known or is_id_name(dim)), None) or self._unnamed_runs(
+                stack.geometry
+            )
         if wanted not in dims:
             raise InputError(f"{self.settings.stack}: it has no dimension {wanted!r}. {nearest(str(wanted), dims)}")
         return str(wanted)
 
-    def one_run(self, opened: Field, path: str, position: int | None) -> Field:
-        """A run as the study wants it, still on its own cells."""
-        settings, field = self.settings, opened
+    def _unnamed_runs(self, stack: Geometry) -> str:
+        others = [dim for dim in stack.dims if dim not in {*self.settings.reduce, *self.settings.select}]
+        others, times = others or list(stack.dims), time_dims(stack)
+        if others[0] not in times:
+            return others[0]
+        placed = {dim for name in stack.position_names or () for dim in stack.coords[name].dims}
+        for dim in others:
+            if dim not in {*times, *placed, "x", "y"}:
+                return dim
+        raise InputError(
+            f"{self.settings.stack}: none of its dimensions ({listing(stack.dims)}) looks like the runs. If each file "
+            f'is one run, use files in place of stack; if the steps are the runs, set run_dimension = "{others[0]}".'
+        )
+
+    def _picked(self, field: Field, stack: Field, position: int | None) -> Field:
+        """One run of the file, with its no-data marked."""
         if position is not None:
-            field = field.select(self.run_dim(opened), position)
-            if not field.named:
+            field = field.select(self.run_dim(stack), position)
+            if not stack.named:
                 names = dict(zip(field.geometry.dims, Geometry.unnamed(field.geometry.shape).dims, strict=True))
                 field = replace(field, geometry=field.geometry.renamed(names))
-        with blamed_on(path):
+        if isinstance(marker := self.settings.nodata_value, float):
+            field = field.mapped(lambda values: blank(values, marker))
+        return field
+
+    def one_run(self, opened: Opened, run: Run, kept: tuple[str, ...] = ()) -> Field:
+        """A run as the study wants it, still on its own cells. A lone step of time is dropped, unless it is `kept`."""
+        settings, field = self.settings, self._picked(opened.field, opened.field, run.position)
+        with blamed_on(run.path):
             check_size(field.geometry.shape)
-            if isinstance(marker := settings.nodata_value, float):
-                field = field.mapped(lambda values: blank(values, marker))
-            if settings.nodata == "zero":
+            if opened.ground:
+                field = depths(field, self._picked(opened.ground, opened.field, run.position))
+            if settings.fills_zero:
                 field = field.mapped(_zero_for_nodata)
-            for dim, how in settings.reduce.items():
-                if dim not in field.geometry.dims:
-                    raise InputError(f"it has no dimension {dim!r} to reduce. {nearest(dim, field.geometry.dims)}")
-                field = field.reduce(dim, how)
+            for name, index in settings.select.items():
+                dim = _dimension(field.geometry, name, "select from")
+                if not -(size := field.geometry.sizes[dim]) <= index < size:
+                    raise InputError(f"its dimension {dim} has {size} entries, and no index {index}. Count from 0")
+                field = field.select(dim, index % size)
+            for name, how in settings.reduce.items():
+                field = field.reduce(_dimension(field.geometry, name, "reduce"), how)
+            for dim in time_dims(field.geometry):
+                if field.geometry.sizes[dim] == 1 < len(field.geometry.dims) and dim not in kept:
+                    field = field.select(dim, 0)
         return self._labelled(field)
+
+    def steps(self, opened: Opened, run: Run, target: Geometry) -> Steps | None:
+        """Of the time that the stored run no longer shows."""
+        field = self._picked(opened.field, opened.field, run.position)
+        # Plain arrays have no names to tell time by.
+        times = time_dims(field.geometry) if field.named else self.settings.reduce
+        return next((steps_of(field, dim) for dim in times if dim not in target.dims), None)
 
     def _labelled(self, field: Field) -> Field:
         if not field.geometry.dims:
@@ -98,29 +156,33 @@ class Source:
         crs, units = geometry.crs or self.settings.crs, geometry.units or self.settings.units
         return replace(field, geometry=replace(geometry, crs=crs, units=units))
 
-    def aligned(self, opened: Field, run: Run, target: Geometry) -> Field:
+    def aligned(self, opened: Opened, run: Run, target: Geometry) -> Field:
+        field = self.one_run(opened, run, target.dims)
+        for dim in time_dims(field.geometry):
+            own, usual = field.geometry.sizes[dim], target.sizes.get(dim, 1)
+            if own != usual:
+                fault, who = (InputError, "it") if own < usual else (Mismatch, "the first run")
+                raise fault(
+                    f"{run.path}: it has {own} steps of {dim} and the first run {usual}, so {who} stopped early. "
+                    f'Run that again, or set reduce = {{ {dim} = "max" }}.'
+                )
         try:
-            field = align(self.one_run(opened, run.path, run.position), target, self.settings.resample)
+            field = align(field, target, self.settings.resample)
         except Mismatch as error:
             raise Mismatch(f"{run.path}: {error}.") from None
-        return field.mapped(_zero_for_nodata) if self.settings.nodata == "zero" and self.settings.resample else field
+        return field.mapped(_zero_for_nodata) if self.settings.fills_zero and self.settings.resample else field
 
     def check_alignment(self, run: Run, target: Geometry) -> None:
-        with open_field(run.path, self.request) as opened:
+        with self.open(run.path, target) as opened:
             self.aligned(opened, run, target)
 
     def describe(self, run: Run) -> Field:
         """The first run, for its geometry and type; it cannot be read after this."""
-        with open_field(run.path, self.request) as opened:
-            field = self.one_run(opened, run.path, run.position)
+        with self.open(run.path) as opened:
+            field = self.one_run(opened, run)
         crs, stated = field.geometry.crs, self.settings.crs
-        if stated:
-            with blamed_on("runs.crs"):
-                crs_name(stated)
-            if crs and not same_crs(crs, stated):
-                raise Mismatch(
-                    f"{run.path}: its coordinate system is {crs[:60]}, but crs says {stated}. Remove that key."
-                )
+        if stated and crs and not same_crs(crs, stated):
+            raise Mismatch(f"{run.path}: its coordinate system is {crs[:60]}, but crs says {stated}. Remove that key.")
         self._check_labels(field.geometry, run.path)
         return field
 
@@ -128,6 +190,10 @@ class Source:
         units = self.settings.units
         if units and geometry.units and unit_name(units) != unit_name(geometry.units):
             raise Mismatch(f"{path}: its units are {geometry.units!r}, but units says {units!r}. Remove that key.")
+        if isinstance(both := self.settings.coordinates, str):
+            found = [geometry.coords[name].values for name in geometry.position_names or ()]
+            if not found or np.array_equal(*found):
+                raise Mismatch(f'{path}: {both} does not give both x and y. Name two: coordinates = ["x", "y"].')
         if geometry.crs and geometry.position_names and parse_crs(geometry.crs).is_geographic:
             north = np.nanmax(np.abs(geometry.coords[geometry.position_names[0]].values))
             if north > 90:
@@ -169,6 +235,15 @@ class Source:
         return dict(zip(design.ids, range(count), strict=False)), [], faults
 
 
+def _dimension(geometry: Geometry, name: str, purpose: str) -> str:
+    """The name time stands for the file's one dimension of time, whatever the simulator calls it."""
+    if name in geometry.dims:
+        return name
+    if name == "time" and len(times := time_dims(geometry)) == 1:
+        return times[0]
+    raise InputError(f"it has no dimension {name!r} to {purpose}. {nearest(name, geometry.dims)}")
+
+
 def _by_id(path: str, keys: list[str], design: Design) -> dict[str, int]:
     if twice := [key for key, count in Counter(keys).items() if count > 1]:
         raise InputError(f"{path}: a run id is used twice or more: {listing(twice)}. Give each run its own id.")
@@ -204,7 +279,7 @@ def _zero_for_nodata(values: Any) -> Any:
 
 @contextmanager
 def open_mask(path: str, target: Geometry, resample: bool = False, nodata: object = None) -> Iterator[Field]:
-    with open_field(path, Request()) as field:
+    with open_field(path, Request(crs=target.crs)) as field:
         yield as_mask(
             field.mapped(lambda values: blank(values, nodata if isinstance(nodata, float) else None)),
             path,
@@ -215,23 +290,15 @@ def open_mask(path: str, target: Geometry, resample: bool = False, nodata: objec
 
 def as_mask(field: Field, name: str, target: Geometry, resample: bool = False) -> Field:
     """True where the field is non-zero. A map also masks a space-time field, at every time."""
-    field = replace(field, geometry=replace(field.geometry, units=None))
-    own = field.geometry.dims if set(field.geometry.dims) <= set(target.dims) and field.named else None
-    flat = target
-    for dim in set(target.dims) - set(own or target.dims[-len(field.geometry.dims) :]):
-        flat = flat.without(dim)
     with blamed_on(name):
-        aligned = align(field, flat, "nearest" if resample else None)
+        aligned = spread(field, target, "nearest" if resample else None)
 
     def read(window: Any) -> Any:
-        parts = dict(zip(target.dims, window, strict=True))
-        values = np.nan_to_num(aligned.read(tuple(parts[dim] for dim in flat.dims)))
+        values = np.nan_to_num(aligned.read(window))
         if values.min() <= _NODATA_BELOW:
             raise InputError(
                 f"{name}: it holds {values.min():g}, which looks like no-data. Declare that value, or write 0 there."
             )
-        sizes = [part.stop - part.start for part in window]
-        shape = [size if dim in flat.dims else 1 for dim, size in zip(target.dims, sizes, strict=True)]
-        return np.broadcast_to((values != 0).reshape(shape), sizes)
+        return values != 0
 
     return Field(target, bool, read, aligned.windowed)

@@ -6,7 +6,6 @@ from contextlib import ExitStack, suppress
 import numpy as np
 
 from ..errors import InputError
-from ..formats.readers import open_field
 from ..geometry import Tiling
 from ..gp.arrays import Array, blocks
 from ..runs.ensemble import Ensemble
@@ -49,7 +48,7 @@ def _file_values(session: Session) -> Iterator[Array]:
     source, geometry = ensemble.source, ensemble.first_field().geometry
     tiling = Tiling.with_cells(geometry.shape, _AT_ONCE)
     with ExitStack() as shared:
-        stack = shared.enter_context(open_field(settings.stack, source.request)) if settings.stack else None
+        stack = shared.enter_context(source.open(settings.stack)) if settings.stack else None
         mask = None
         if settings.mask:
             mask = shared.enter_context(
@@ -58,7 +57,7 @@ def _file_values(session: Session) -> Iterator[Array]:
         for run in ensemble.good:
             # A run that cannot be read is for ingest to report.
             with suppress(InputError), ExitStack() as own:
-                field = source.aligned(stack or own.enter_context(open_field(run.path, source.request)), run, geometry)
+                field = source.aligned(stack or own.enter_context(source.open(run.path, geometry)), run, geometry)
                 for window in map(tiling.window, range(len(tiling))):
                     values = np.asarray(field.read(window), float)
                     yield np.where(mask.read(window), values, np.nan) if mask else values

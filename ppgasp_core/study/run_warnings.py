@@ -7,6 +7,7 @@ from .. import files
 from ..errors import InputError, listing
 from ..results.base import Json
 from ..runs.design import Design, id_key, row_paths
+from ..runs.ensemble import read_differently
 from ..runs.facts import stored_facts
 from ..runs.screening import outliers, same_inputs
 from ..runs.settings import SourceSettings
@@ -22,6 +23,11 @@ def run_warnings(
     settings = study.runs if stage == "ingest" else study.heldout
     assert settings is not None
     found = rowless_warnings(study, designs, settings, summary.get("without_row", []))
+    if read_differently(settings, designs(settings), summary):
+        found.append(
+            f"[{'runs' if stage == 'ingest' else 'validation'}]: an earlier release read these runs, and missed "
+            "meshes, some positions and no-data, and cells that are dry at some steps. Run `ppgasp run --force`."
+        )
     if stage == "ingest":
         design, facts = designs(settings), stored_facts(summary)
         found += column_warnings(settings, design, periods, {run: own.total for run, own in facts.items()})
@@ -39,7 +45,7 @@ def run_warnings(
 
 def rowless_warnings(study: Study, designs: Designs, settings: SourceSettings, stacked: list[str]) -> list[str]:
     """Of runs that neither table has a row for. `stacked` are the stack's ids that its own table lacks."""
-    sharing, known = [], [settings.mask, study.report.terrain]
+    sharing, known = [], [settings.mask, settings.ground_file, study.report.terrain]
     for source in filter(None, [study.runs, study.heldout]):
         # The other table's faults are for its own stage to report.
         with suppress(InputError):

@@ -100,7 +100,8 @@ class Study(Settings):
         if own.design is None:
             return None
         shared = {"decimal", "encoding", "units", "missing", "outliers", "nodata", "nodata_value", "resample", "mask"}
+        shared.add("ground")
         if (own.stack is None) == (runs.stack is None):
-            shared |= {"variable", "columns", "run_dimension", "reduce", "id"}
+            shared |= {"variable", "columns", "run_dimension", "reduce", "select", "coordinates", "id"}
         stated = own.model_fields_set & set(SourceSettings.model_fields)
         return SourceSettings(**runs.model_dump(include=shared) | own.model_dump(include=stated))

@@ -12,7 +12,7 @@ import zarr
 from synthetic import HAZARD, X, Y, esri_text, stack, titan_text
 
 from ppgasp_core import InputError, StudyWarning
-from ppgasp_core.runs import run_writer
+from ppgasp_core.runs import sources
 
 
 def refusal(project):
@@ -156,8 +156,8 @@ def test_a_file_pattern_evaluates_nothing(project):
 
 @pytest.fixture
 def opened(monkeypatch):
-    paths, real = [], run_writer.open_field
-    monkeypatch.setattr(run_writer, "open_field", lambda path, request: paths.append(path[-3:]) or real(path, request))
+    paths, real = [], sources.open_field
+    monkeypatch.setattr(sources, "open_field", lambda path, request: paths.append(path[-3:]) or real(path, request))
     return paths
 
 

@@ -14,7 +14,7 @@ from ...geometry import Geometry, Tiling
 from ...gp.arrays import blocks
 from ...results.base import Json
 from ...runs.design import run_paths, run_table
-from ...runs.ensemble import Ensemble, reading_settings
+from ...runs.ensemble import READING, Ensemble, read_differently, reading_settings
 from ...runs.facts import RunFacts, merged_extremes, stored_facts
 from ...runs.fingerprints import digest
 from ...runs.run_writer import Block, Job, Part, tile_bands, write_mask, write_runs
@@ -106,6 +106,8 @@ class _Ingest:
         self.groups = same_inputs(design.ids, design.x, session.periods) if self.training else []
         home = session.workdir if session.workdir.record(stage) or not session.parent else session.parent
         record = None if session.force else home.record(stage)
+        if record and read_differently(settings, design, record["summary"]):
+            record = None  # Runs that were read in two ways must not share a store.
         self.before: Json = record["summary"] if record else {"stored": {}, "bad_keys": {}}
         self.previous = FieldStore(home.path(name)) if record else None
 
@@ -121,7 +123,7 @@ class _Ingest:
             first = self._first_field()
             runs = ensemble.good
             facts, read = self._write(first)
-            ensemble.judge(facts, first.geometry.cells, trusted.values())
+            ensemble.judge(facts, first.geometry, trusted.values())
             if not ensemble.acceptable:
                 raise ensemble.error()
             ensemble.repeats |= repeats(self.groups, {run.id: facts[run.id] for run in ensemble.good})
@@ -222,7 +224,8 @@ class _Ingest:
 
     def _check_files_held_still(self) -> None:
         digests = self.session.digests
-        paths = dict.fromkeys(run.path for run in self.ensemble.good)
+        ground = self.ensemble.source.settings.ground_file
+        paths = dict.fromkeys([*(run.path for run in self.ensemble.good), *filter(None, [ground])])
         if changed := [path for path in paths if digests.current(path) != digests.seen[path]]:
             raise InputError(
                 f"{listing(changed, 3)} changed while being read. Run again once the simulator has finished."
@@ -245,6 +248,7 @@ class _Ingest:
             )
         content = {
             "bad_keys": bad_keys,
+            "reading": READING,
             "runs": len(facts),
             "read": read,
             "skipped": skipped,
