@@ -83,7 +83,8 @@ def _dataset(group: Any, inherit: bool) -> xr.Dataset:
     """A group's variables and, with `inherit`, those above it, where CF lets coordinates lie."""
     variables: dict[str, xr.Variable] = {}
     sizes: dict[Any, int] = {}
-    attrs, own = {}, True
+    attrs: dict[str, Any] = {}
+    own = True
     while group is not None:
         attrs = group.__dict__ | attrs
         for name in group.variables if own or inherit else ():
@@ -204,7 +205,7 @@ def _field(raw: xr.Dataset, request: Request, find: Callable[[str], xr.Variable]
         str(name): loaded(each.variable) for name, each in array.coords.items() if each.dims and name != array.name
     }
     geometry = Geometry(tuple(map(str, array.dims)), array.shape, coords) if named else Geometry.unnamed(array.shape)
-    units, standard = array.attrs.get("units"), str(array.attrs.get("standard_name"))
+    units, meaning = array.attrs.get("units"), str(array.attrs.get("standard_name", array.name)).lower()
     field = Field(
         replace(geometry, units=str(units) if units else None),
         unpacked_type(variable),
@@ -213,7 +214,7 @@ def _field(raw: xr.Dataset, request: Request, find: Callable[[str], xr.Variable]
         # With no variable named, another file's only variable might be something else.
         quantity=None if request.variable or request.stacked else f"variable:{array.name}",
         notes=(ZERO_NODATA_NOTE,) * zero_filled(variable),
-        downward=str(array.attrs.get("positive", "down" * ("depth" in standard))).lower() == "down",
+        downward=str(array.attrs.get("positive", "down" * ("depth" in meaning))).lower() == "down",
     )
     if not named:
         labels = [name for name in label_names(map(str, dataset.variables), request) if dataset[name].ndim == 1]

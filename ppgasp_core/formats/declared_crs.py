@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from .crs import crs_name, parse_crs, reproject_points
+from .crs import crs_name, reproject_points
 
 Attributes = Mapping[Any, Any]
 
@@ -74,15 +74,25 @@ def zone_crs(attrs: Attributes) -> tuple[str | None, tuple[str, ...]]:
     )
 
 
-def disagreement(implied: str, stated: str, x: float, y: float) -> tuple[str, ...]:
-    """A note if the study's system puts a point far from where the file's implied one does."""
+def far_apart(one: str, point: Any, other: str, other_point: Any) -> bool:
+    """Whether points in two systems are different places, beyond what a datum explains."""
     import pyproj
 
-    shift = np.inf
     with suppress(Exception):  # GDAL has no public class for a point that it cannot project.
-        here, there = (np.ravel(reproject_points(crs, "EPSG:4326", [x], [y])) for crs in (implied, stated))
-        shift = pyproj.Geod(ellps="WGS84").inv(*here, *there)[2]
-    kind = "degrees" if parse_crs(implied).is_geographic else implied[:60]
-    return (f"The files' positions seem to be in {kind}, but were read as {stated[:60]}. Check crs.",) * (
-        not shift < _DATUM_SHIFT
-    )
+        here = np.ravel(reproject_points(one, "EPSG:4326", point[:1], point[1:]))
+        there = np.ravel(reproject_points(other, "EPSG:4326", other_point[:1], other_point[1:]))
+        return not pyproj.Geod(ellps="WGS84").inv(*here, *there)[2] < _DATUM_SHIFT
+    return True
+
+
+def unrotated(mapping: Attributes, east: xr.Variable, north: xr.Variable) -> dict[str, xr.Variable]:
+    """True longitudes and latitudes, from those about a rotated pole."""
+    import pyproj
+
+    rotated, sizes = pyproj.CRS.from_cf(dict(mapping)), {**north.sizes, **east.sizes}
+    turn = pyproj.Transformer.from_crs(rotated, rotated.source_crs, always_xy=True)
+    lon, lat = turn.transform(*(each.set_dims(sizes).values.astype(float) for each in (east, north)))
+    return {
+        "lon": xr.Variable(list(sizes), lon, {"units": "degrees_east"}),
+        "lat": xr.Variable(list(sizes), lat, {"units": "degrees_north"}),
+    }

@@ -35,6 +35,8 @@ class Request:
     """The variables or columns of the cells' eastings and northings. One name twice has both, as two columns."""
     crs: str | None = None
     """The study's coordinate system, which stands where a file only implies one."""
+    beside: bool = False
+    """The file is a mask or a ground, so `crs` is not its own, and gives way if the file implies a far other one."""
 
 
 @dataclass(frozen=True)

@@ -105,5 +105,5 @@ def _joined(meshes: list[Mesh]) -> Mesh:
 def _units(variable: xr.Variable) -> str | None:
     """Each release of HEC-RAS has its own attribute for them."""
     given = {key.partition(":")[0]: value for key, value in variable.attrs.items()}
-    units = next((str(np.ravel(given[key])[0]) for key in _UNIT_KEYS if key in given), None)
+    units = next((str(np.ravel(given[key])[0]).strip() for key in _UNIT_KEYS if key in given), None)
     return units and _UNITS.get(units, units)

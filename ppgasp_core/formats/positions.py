@@ -12,17 +12,21 @@ from ..errors import InputError
 from ..geometry import Geometry, coordinate_tolerance
 from ..mesh import Mesh
 from .crs import crs_name, metres_in, parse_crs
-from .declared_crs import disagreement, grid_mapping, mapping_crs, stated_crs, zone_crs
+from .declared_crs import far_apart, grid_mapping, mapping_crs, stated_crs, unrotated, zone_crs
 from .field import RUN_DIMS, Field, Request
-from .meshes import bounds_mesh, find_topology, read_mesh
+from .meshes import Topology, Variables, bounds_mesh, find_topology, read_mesh
 from .packing import loaded
 
 Pair = dict[str, xr.Variable]
 """East and then north, by name."""
 
 _NAMES = {"X": "x|xc|lon|longitude|east|easting", "Y": "y|yc|lat|latitude|north|northing"}
-_STANDARD = {"X": ("projection_x_coordinate", "longitude"), "Y": ("projection_y_coordinate", "latitude")}
+_STANDARD = {
+    "X": ("projection_x_coordinate", "longitude", "grid_longitude"),
+    "Y": ("projection_y_coordinate", "latitude", "grid_latitude"),
+}
 _DEGREES = {"X": r"degrees?[_ ]?e(ast)?", "Y": r"degrees?[_ ]?n(orth)?"}
+_ROTATED_POLE = "rotated_latitude_longitude"
 _ROTATED = ("grid_longitude", "grid_latitude")
 
 
@@ -47,8 +51,12 @@ def _pair(names: Iterable[str], variables: Mapping[Any, xr.Variable], rank: Call
     """The best easting, with the best northing of its kind."""
     ranked = sorted(names, key=rank)
     easts, norths = ([name for name in ranked if _axis(name, variables[name]) == axis] for axis in "XY")
-    norths.sort(key=lambda name: bool(easts) and _says_degrees(variables[name]) != _says_degrees(variables[easts[0]]))
-    return [easts[0], norths[0]] if easts and norths else []
+    pairs = [[east, north] for east in easts for north in norths]
+    return min(pairs, key=lambda pair: len({_says_degrees(variables[name]) for name in pair}), default=[])
+
+
+def _counts(axis: Any) -> bool:
+    return axis.dtype.kind in "iuf" and any(np.array_equal(axis, np.arange(len(axis)) + first) for first in (0, 1))
 
 
 def _found_pair(dataset: xr.Dataset, array: xr.DataArray, geographic: bool) -> list[str]:
@@ -64,10 +72,10 @@ def _found_pair(dataset: xr.Dataset, array: xr.DataArray, geographic: bool) -> l
     def rank(name: str) -> tuple[bool, ...]:
         each = variables[name]
         rotated, other_kind = each.attrs.get("standard_name") in _ROTATED, _says_degrees(each) != geographic
-        # Beside longitudes, axes without units that count from 0 or 1 only number the cells.
-        counts = name in array.dims and each.dtype.kind in "iu" and "units" not in each.attrs and each.values[0] <= 1
+        # Axes that count in ones from 0 or 1, without units, only number the cells.
+        counts = name in array.dims and "units" not in each.attrs and _counts(each.values)
         plain = _axis(name, each, prefix="")
-        return rotated, bool(counts), name not in array.dims, not plain and name not in listed, other_kind
+        return rotated, counts, name not in array.dims, not plain and name not in listed, other_kind
 
     return _pair(names, variables, rank)
 
@@ -76,41 +84,51 @@ def placed(field: Field, dataset: xr.Dataset, array: xr.DataArray, request: Requ
     """`named` are the coordinates that the study names."""
     variables, topology = dataset.variables, find_topology(dataset.variables, array.dims)
     holders = [array.attrs, topology.attrs if topology else {}]
-    first_guess = stated_crs(grid_mapping(dataset, holders, ""), array.attrs, dataset.attrs) or request.crs
-    geographic = bool(first_guess and parse_crs(first_guess).is_geographic)
-    mesh, nodes = None, []
-    if topology:
-        nodes, names = (
-            _pair(listed, variables, lambda name: _says_degrees(variables[name]) != geographic) or listed[:2]
-            for listed in (topology.coordinates(place, variables) for place in ("node", topology.location))
-        )
-    if not topology or not (names or topology.location == "face"):
-        names = _found_pair(dataset, array, geographic) if field.geometry.dims == array.dims else []
-    pair = named or {name: loaded(variables[name]) for name in names}
-    if topology and len(nodes) == 2:
-        corners = [pair[name] if name in pair else loaded(variables[name]) for name in nodes]
-        alike = not pair or _says_degrees(next(iter(pair.values()))) == _says_degrees(corners[0])
-        if alike or not named:
-            mesh = read_mesh(topology, variables, corners[0].values, corners[1].values)
-        if mesh and not (pair and alike):
-            centres = zip("xy", mesh.centres(), corners, strict=True)
-            pair = {name: xr.Variable(mesh.dim, at, _units_of(node)) for name, at, node in centres}
-    if len(pair) != 2:
-        crs = stated_crs(grid_mapping(dataset, holders, ""), array.attrs, dataset.attrs)
+    crs = stated_crs(grid_mapping(dataset, holders, ""), array.attrs, dataset.attrs)
+    # Without a system, only longitudes say where on Earth the cells are.
+    geographic = parse_crs(crs or request.crs or "EPSG:4326").is_geographic
+    pair, mesh = _on_topology(topology, variables, named, geographic) if topology else (named, None)
+    if not pair and field.geometry.dims == array.dims:
+        pair = {name: loaded(variables[name]) for name in _found_pair(dataset, array, geographic)}
+    if not pair or len(pair) != 2:
         return replace(field, geometry=replace(field.geometry, crs=crs))
     (east_name, east), (_, north) = pair.items()
-    field = with_positions(field, pair)
-    geometry = replace(field.geometry, mesh=mesh or bounds_mesh(east, north, variables))
     mapping = grid_mapping(dataset, [*holders, east.attrs], east_name)
+    if mapping.get("grid_mapping_name") == _ROTATED_POLE and not _says_degrees(east):
+        pair = unrotated(mapping, east, north)
+        east, north = pair.values()
+    mesh = mesh or (bounds_mesh(east, north, variables) if set(east.dims) <= set(field.geometry.dims) else None)
+    field, origin = with_positions(field, pair), _origin(dataset, east, north)
     crs, implied, notes = _systems(mapping, array.attrs, dataset.attrs, east, north)
-    study = request.crs and crs_name(request.crs)
-    geometry = replace(geometry, crs=crs or study or implied)
-    geometry = _moved(geometry, _origin(dataset, east, north), _scale(east, geometry.crs))
-    if implied and study and not crs and geometry.position_names:
-        y, x = (np.nanmean(geometry.coords[name].values) for name in geometry.position_names)
-        rescale = _scale(east, implied) / _scale(east, study)
-        notes = () if notes or study == implied or rescale != 1 else disagreement(implied, study, x, y)
-    return replace(field, geometry=geometry, notes=field.notes + notes)
+    if request.crs and not crs:
+        crs, guessed, notes = crs_name(request.crs), bool(notes), ()
+        middle = np.add([np.nanmean(east.values), np.nanmean(north.values)], origin)
+        doubt = implied and implied != crs and not guessed
+        if implied and doubt and far_apart(implied, middle * _scale(east, implied), crs, middle * _scale(east, crs)):
+            notes = (f"The files' positions seem to be in {implied[:60]}, but were read as {crs[:60]}. Check crs.",)
+            crs, notes = (implied, ()) if request.beside else (crs, notes)
+    geometry = replace(field.geometry, crs=crs or implied, mesh=mesh)
+    return replace(field, geometry=_moved(geometry, origin, _scale(east, geometry.crs)), notes=field.notes + notes)
+
+
+def _on_topology(
+    topology: Topology, variables: Variables, named: Pair | None, geographic: bool
+) -> tuple[Pair | None, Mesh | None]:
+    """The cells' positions and their mesh, both in degrees or both not."""
+    nodes, cells = (
+        _pair(listed, variables, lambda name: _says_degrees(variables[name]) != geographic) or listed[:2]
+        for listed in (topology.coordinates(place, variables) for place in ("node", topology.location))
+    )
+    pair = named or {name: loaded(variables[name]) for name in cells}
+    if len(nodes) != 2:
+        return pair, None
+    corners = [pair[name] if name in pair else loaded(variables[name]) for name in nodes]
+    alike = bool(pair) and _says_degrees(next(iter(pair.values()))) == _says_degrees(corners[0])
+    mesh = read_mesh(topology, variables, corners[0].values, corners[1].values) if alike or not named else None
+    if mesh and not alike:
+        centres = zip("xy", mesh.centres(), corners, strict=True)
+        pair = {name: xr.Variable(mesh.dim, at, _units_of(node)) for name, at, node in centres}
+    return pair, mesh
 
 
 def _units_of(node: xr.Variable) -> dict[str, Any]:
@@ -132,7 +150,7 @@ def _systems(
     if _says_degrees(east) and _says_degrees(north) and fits:
         known = crs or implied
         # A projection, or a rotated pole, is not that of the true longitudes beside it.
-        if not known or not parse_crs(known).is_geographic or "rotated" in str(mapping.get("grid_mapping_name")):
+        if not known or not parse_crs(known).is_geographic or mapping.get("grid_mapping_name") == _ROTATED_POLE:
             return None, "EPSG:4326", ()
     return (crs, implied, ()) if crs or implied else (None, *zone_crs(overall))
 

@@ -17,7 +17,7 @@ from ..results.base import Json
 from .design import Design, id_key, run_paths, unlisted_neighbours
 from .facts import RunFacts, merged_extremes
 from .fingerprints import FileDigests, digest
-from .ground import ground_cure, like_levels, zero_doubt
+from .ground import ground_cure, ground_warnings, like_levels, zero_doubt
 from .screening import Outlier, doubt_warnings, outliers, with_gaps
 from .settings import SourceSettings, ground_place
 from .sources import Run, Source
@@ -138,8 +138,8 @@ class Ensemble:
         self.cautions = stop_warnings(sound, trusted, f"[{self.table}]")
         if doubt := zero_doubt([*sound.values(), *trusted], geometry, self.table):
             (self.fatal if doubt[1] else self.cautions).append(doubt[0])
-        if (file := self.source.settings.ground_file) and (gaps := min((f.gaps for f in sound.values()), default=0)):
-            self.cautions.append(f"{gaps:,} cells have no ground in {file}, and come out as NaN even if they flood.")
+        if self.source.settings.has_ground:
+            self.cautions += ground_warnings(sound, self.source.settings.ground_file, f"[{self.table}]")
 
     def _find_diverged(self, facts: dict[str, RunFacts], trusted: Iterable[RunFacts]) -> None:
         settings = self.source.settings

@@ -1,7 +1,7 @@
 """Turns water levels into depths, and notices levels whose dry cells were read as 0."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import files
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..formats.align import Mismatch, spread
 from ..formats.crs import metres_in
 from ..formats.field import Field, Request, blank
@@ -20,23 +20,25 @@ from .facts import RunFacts
 from .settings import SourceSettings, ground_place
 
 _FAR_FROM_ZERO, _ROUNDING = 0.2, 0.01
+_FEW = 0.2
 
 
 @contextmanager
 def open_ground(settings: SourceSettings, level: Field, path: str, request: Request) -> Iterator[Field | None]:
     """The ground's height under each value of a file of levels."""
-    if settings.ground in (None, ""):
+    if not settings.has_ground:
         yield None
         return
     if isinstance(height := settings.ground, float):
         yield Field(level.geometry, float, lambda window: np.broadcast_to(height, window_shape(window)))
         return
     file, variable = ground_place(settings.ground)
-    own = Request(variable, crs=level.geometry.crs or request.crs) if file else replace(request, variable=variable)
+    beside = Request(variable, crs=level.geometry.crs or request.crs, beside=True)
+    own = beside if file else replace(request, variable=variable, stacked=False)
     place = f"ground = {variable!r}" if not file else f"the ground {file}"
     with ExitStack() as stack:
         try:
-            ground = stack.enter_context(open_field(file or path, replace(own, stacked=own.stacked and level.named)))
+            ground = stack.enter_context(open_field(file or path, own))
             sizes = metres_in(ground.geometry.units), metres_in(level.geometry.units or settings.units)
             scale = (sizes[0] / sizes[1] if sizes[0] and sizes[1] else 1) * (-1 if ground.downward else 1)
             ground = spread(
@@ -72,6 +74,17 @@ def depths(level: Field, ground: Field) -> Field:
         return np.where(np.isnan(heights), np.nan, values)
 
     return replace(level, read=read)
+
+
+def ground_warnings(facts: Mapping[str, RunFacts], file: str | None, place: str) -> list[str]:
+    dry, gaps = [run for run, found in facts.items() if found.dry], min((f.gaps for f in facts.values()), default=0)
+    found = []
+    # A run that failed before it wrote any level would pass for a dry one.
+    if 0 < len(dry) <= _FEW * len(facts):
+        found.append(f"{place}: runs {listing(dry)} are dry everywhere. If they failed, run them again.")
+    if file and gaps:
+        found.append(f"{place}: {gaps:,} cells have no ground in {file}, and come out as NaN even if they flood.")
+    return found
 
 
 def ground_cure(table: str) -> str:

@@ -72,11 +72,14 @@ class SourceSettings(TableOptions):
     def _one_source(self) -> "SourceSettings":
         if (self.design is not None) != ((self.files is None) != (self.stack is None)) or (self.files and self.stack):
             raise ValueError("give a design, and with it either files (one for each run) or stack (one for all)")
-        if both := set(self.select) & set(self.reduce):
-            raise ValueError(f"{both.pop()} is in both select and reduce; keep one")
         if self.ground is not None and self.ground == self.variable:
             raise ValueError("ground names the output itself; name the variable of the ground's height")
         return self
+
+    @property
+    def has_ground(self) -> bool:
+        """Held-out runs that are depths already say `ground = ""`."""
+        return self.ground not in (None, "")
 
     @property
     def ground_file(self) -> str | None:
@@ -85,7 +88,7 @@ class SourceSettings(TableOptions):
     @property
     def fills_zero(self) -> bool:
         """With a ground, dry cells are 0 already, and those without a ground are not dry."""
-        return self.nodata == "zero" and self.ground in (None, "")
+        return self.nodata == "zero" and not self.has_ground
 
 
 class RunsSettings(SourceSettings):

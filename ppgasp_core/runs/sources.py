@@ -192,7 +192,7 @@ class Source:
             raise Mismatch(f"{path}: its units are {geometry.units!r}, but units says {units!r}. Remove that key.")
         if isinstance(both := self.settings.coordinates, str):
             found = [geometry.coords[name].values for name in geometry.position_names or ()]
-            if not found or np.array_equal(*found):
+            if not found or np.array_equal(found[0], found[1]):
                 raise Mismatch(f'{path}: {both} does not give both x and y. Name two: coordinates = ["x", "y"].')
         if geometry.crs and geometry.position_names and parse_crs(geometry.crs).is_geographic:
             north = np.nanmax(np.abs(geometry.coords[geometry.position_names[0]].values))
@@ -279,7 +279,7 @@ def _zero_for_nodata(values: Any) -> Any:
 
 @contextmanager
 def open_mask(path: str, target: Geometry, resample: bool = False, nodata: object = None) -> Iterator[Field]:
-    with open_field(path, Request(crs=target.crs)) as field:
+    with open_field(path, Request(crs=target.crs, beside=True)) as field:
         yield as_mask(
             field.mapped(lambda values: blank(values, nodata if isinstance(nodata, float) else None)),
             path,

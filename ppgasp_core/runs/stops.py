@@ -20,7 +20,8 @@ def steps_of(run: Field, dim: str) -> Steps:
     tiling = Tiling.with_cells(last.geometry.shape, _AT_ONCE)
     windows = map(tiling.window, range(len(tiling))) if last.geometry.dims else [()]
     blank = all(np.isnan(last.read(window)).all() for window in windows)
-    return Steps(count, *((float(times[0]), float(times[-1])) if len(times) else (None, None)), blank)
+    start, end = (float(times[0]), float(times[-1])) if len(times) else (None, None)
+    return Steps(count, start, end, blank)
 
 
 def stop_warnings(facts: Mapping[str, RunFacts], trusted: Iterable[RunFacts], place: str) -> list[str]:
