@@ -53,7 +53,7 @@ class Field:
     """What the file says it holds, as "kind of name:name". Only names of one kind can be compared."""
     notes: tuple[str, ...] = ()
     downward: bool = False
-    """The file says that the values count downwards, as a sea floor's depth does."""
+    """The file says that the values count downwards, as a depth does."""
 
     @classmethod
     def of(cls, values: Any, geometry: Geometry | None = None, **details: Any) -> "Field":

@@ -70,7 +70,7 @@ def hecras_field(chosen: list[str], paths: list[str], find: Find, attrs: dict[st
                 parts.append(unpacked(each[(*window[:-1], slice(low, high))]))
         return np.concatenate(parts, axis=-1)
 
-    return Field(geometry, unpacked_type(first), read)
+    return Field(geometry, unpacked_type(first), read, downward=chosen[0].endswith("Depth"))
 
 
 def _places(area: str, size: int, paths: list[str], find: Find) -> tuple[Any, Mesh | None]:

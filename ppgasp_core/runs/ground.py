@@ -29,6 +29,8 @@ def open_ground(settings: SourceSettings, level: Field, path: str, request: Requ
     if not settings.has_ground:
         yield None
         return
+    if level.downward:
+        raise Mismatch(f'{path}: the output is a depth already, by its name. Remove ground, or set it to "".')
     if isinstance(height := settings.ground, float):
         yield Field(level.geometry, float, lambda window: np.broadcast_to(height, window_shape(window)))
         return

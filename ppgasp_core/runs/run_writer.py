@@ -21,12 +21,16 @@ class Job:
     """What all parts of one ingest share."""
 
     source: Source
-    geometry: Geometry
     quantity: str | None
     store: FieldStore
     previous: FieldStore | None
     compared: frozenset[str]
     """The runs that share their inputs with another, and so need a checksum."""
+
+    @property
+    def geometry(self) -> Geometry:
+        """Read by each worker, as a large mesh is too much to send."""
+        return self.store.geometry
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,19 @@ class Study(Settings):
             raise ValueError("model.load: a saved emulator holds its own runs; remove [runs], or this key")
         return self
 
+    @model_validator(mode="after")
+    def _heldout_levels_or_depths(self) -> "Study":
+        name, stated = self._other_variable, "ground" in self.validation.model_fields_set
+        if name and self.runs and self.runs.has_ground and not stated and "depth" not in name.lower():
+            raise ValueError(f'validation.ground: name the ground if {name} is a level, or give "" if it is a depth')
+        return self
+
+    @property
+    def _other_variable(self) -> str | None:
+        """That of the held-out runs, if it is not that of the training runs."""
+        own = self.validation.variable
+        return own if self.runs and own != self.runs.variable else None
+
     @property
     def required_runs(self) -> RunsSettings:
         if self.runs is None:
@@ -100,7 +113,8 @@ class Study(Settings):
         if own.design is None:
             return None
         shared = {"decimal", "encoding", "units", "missing", "outliers", "nodata", "nodata_value", "resample", "mask"}
-        shared.add("ground")
+        if not self._other_variable:
+            shared.add("ground")
         if (own.stack is None) == (runs.stack is None):
             shared |= {"variable", "columns", "run_dimension", "reduce", "select", "coordinates", "id"}
         stated = own.model_fields_set & set(SourceSettings.model_fields)

@@ -31,6 +31,15 @@ def test_a_ground_variable_with_time_and_held_out_runs(project):
     project.write(runs=runs, validation={"design": "test.csv", "stack": "test.nc"}).run("heldout")
     np.testing.assert_allclose(project.open("runs")["output"], project.values, atol=1e-5)
     np.testing.assert_allclose(project.open("heldout")["output"], stack(project.test), atol=1e-5)
+    # Held-out runs under another name may be depths already.
+    xr.Dataset({"depth": stack(project.test), "h": stack(project.test)}).to_netcdf(project.folder / "test.nc")
+    heldout = {"design": "test.csv", "stack": "test.nc", "reduce": {}}
+    project.write(runs=runs, validation=heldout | {"variable": "depth"}).run("heldout")
+    np.testing.assert_array_equal(project.open("heldout")["output"], stack(project.test))
+    with pytest.raises(InputError, match="validation.ground"):
+        project.write(runs=runs, validation=heldout | {"variable": "h"}).run("heldout")
+    with pytest.raises(InputError, match="a depth already"):
+        project.write(runs=runs, validation=heldout | {"variable": "depth", "ground": 0}).run("heldout")
 
 
 def test_a_ground_file_makes_ingest_stale(project):

@@ -169,7 +169,7 @@ class _Ingest:
 
         self.draft.start(attempt, create)
         usable = self.previous if self.before.get("geometry") == geometry_digest(geometry) else None
-        job = session.pool.submit(Job, ensemble.source, geometry, first.quantity, FieldStore(path), usable, compared)
+        job = session.pool.submit(Job, ensemble.source, first.quantity, FieldStore(path), usable, compared)
         if settings.mask:
             bands = tile_bands(tiling, 1, self.at_once)
             self.draft.once("mask", lambda: session.pool.gather([session.pool.submit(write_mask, job, bands)]))
