@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from .. import files
-from ..formats.readers import blamed_on
+from ..formats.readers import blamed_on, companions
 
 _READ_BYTES = 1 << 22
 
@@ -25,10 +24,7 @@ def digest(content: Any) -> str:
 def _members(path: str) -> list[str]:
     if files.is_folder(path):
         return [files.join(path, name) for name in files.tree(path)]
-    stem = os.path.splitext(path.removesuffix(".gz"))[0]
-    # Files beside a map that say where it lies, or which of its cells are blank.
-    sidecars = [*(stem + end for end in (".prj", ".tfw", ".tifw", ".wld")), f"{path}.aux.xml", f"{path}.msk"]
-    return [path] if files.is_remote(path) else [path, *filter(os.path.isfile, sidecars)]
+    return [path] if files.is_remote(path) else [path, *companions(path)]
 
 
 def _content_digest(path: str) -> str:
