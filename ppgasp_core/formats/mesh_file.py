@@ -32,7 +32,7 @@ def write_ugrid(path: str, geometry: Geometry, maps: Iterable[tuple[str, Any, di
 
         def add(name: str, dims: tuple[str, ...], values: Any, attributes: dict[str, Any], fill: Any = None) -> None:
             packed: Any = {"compression": "zlib", "complevel": 1} if dims else {}
-            variable = file.createVariable(name, values.dtype, dims, fill_value=fill, **packed)
+            variable = file.createVariable(name, values.dtype.name, dims, fill_value=fill, **packed)
             variable.setncatts(attributes)
             variable[...] = values
 

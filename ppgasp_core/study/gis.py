@@ -126,6 +126,14 @@ def _on_mesh(maps: list[_Map], store: FieldStore, geometry: Geometry) -> Iterato
             )
 
 
+def _with_rim(values: Any) -> Any:
+    """Contours end at the outermost pixels' centres, which would lose a thin channel of a mesh."""
+    from scipy.ndimage import maximum_filter
+
+    grown = maximum_filter(np.nan_to_num(values, nan=-1), 3)
+    return np.where(np.isnan(values) & (grown >= 0), grown, values)
+
+
 def _contours(session: Session, store: FieldStore, levels: list[float]) -> Json:
     geometry, crs = store.geometry, positions_crs(store.geometry)
     assert crs is not None
@@ -137,8 +145,9 @@ def _contours(session: Session, store: FieldStore, levels: list[float]) -> Json:
     features = []
     for period, years in enumerate(maps["years"].values.tolist()):
         for place, threshold in enumerate(maps["threshold"].values.tolist()):
+            values = maps["probability"].values[period, place]
             for level in levels:
-                if polygons := contour_polygons(y, x, maps["probability"].values[period, place], level, crs):
+                if polygons := contour_polygons(y, x, values if geometry.map_dims else _with_rim(values), level, crs):
                     properties = {
                         "years": years,
                         "threshold": threshold,
