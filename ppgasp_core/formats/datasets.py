@@ -29,7 +29,7 @@ from .field import (
 from .hecras import area_variables, hecras_field
 from .meshes import OWN_LAYOUTS
 from .packing import loaded, unpacked, unpacked_type, zero_filled
-from .positions import named_pair, placed, with_positions
+from .positions import named_pair, placed, positions_once, with_positions
 
 _POSITIONS = {"x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing", "time"}
 _RAW: dict[str, Any] = {"decode_cf": False, "chunks": None, "cache": False, "create_default_indexes": False}
@@ -58,11 +58,12 @@ def open_netcdf(path: str, request: Request) -> Iterator[Field]:
         if request.variable:
             group, _, variable = _full_path(names, request.variable).rpartition("/")
         else:
-            groups, variable = {name.rpartition("/")[0] for name in names}, None
+            # Axes at the root may serve an output in a group.
+            groups, variable = {name.rpartition("/")[0] for name in names if name not in root.dimensions} or {""}, None
             if len(groups) != 1 and "" not in groups:
                 raise _choice_error(names, None)
             group = min(groups)
-        raw = _dataset(root[group] if group else root, inherit=variable is not None)
+        raw = _dataset(root[group] if group else root)
         yield _field(raw, replace(request, variable=variable), find)
 
 
@@ -79,19 +80,18 @@ def _variable(group: Any, name: str) -> xr.Variable:
     return xr.backends.NetCDF4DataStore(group).open_store_variable(name, group.variables[name])  # type: ignore[no-any-return]
 
 
-def _dataset(group: Any, inherit: bool) -> xr.Dataset:
-    """A group's variables and, with `inherit`, those above it, where CF lets coordinates lie."""
+def _dataset(group: Any) -> xr.Dataset:
+    """A group's variables and those above it, where CF lets coordinates lie."""
     variables: dict[str, xr.Variable] = {}
     sizes: dict[Any, int] = {}
     attrs: dict[str, Any] = {}
-    own = True
     while group is not None:
         attrs = group.__dict__ | attrs
-        for name in group.variables if own or inherit else ():
+        for name in group.variables:
             variable = _variable(group, name)
             if name not in variables and all(sizes.get(dim, size) == size for dim, size in variable.sizes.items()):
                 variables[name], sizes = variable, sizes | dict(variable.sizes)
-        group, own = group.parent, False
+        group = group.parent
     _check_sizes(sizes)
     # ADCIRC has scalars named like its dimensions, which xarray refuses.
     return xr.Dataset({name: each for name, each in variables.items() if each.ndim or name not in sizes}, attrs=attrs)
@@ -197,6 +197,7 @@ def _choice_error(names: list[str], wanted: str | None) -> InputError:
 
 
 def _field(raw: xr.Dataset, request: Request, find: Callable[[str], xr.Variable]) -> Field:
+    raw = positions_once(raw, request) if request.stacked else raw
     dataset = xr.decode_cf(raw, mask_and_scale=False, decode_times=False, decode_timedelta=False)
     dataset = dataset.set_coords([name for name in dataset.data_vars if _is_label(dataset[name], request)])
     array = dataset[choose_name(_outputs(dataset, request), request.variable)]

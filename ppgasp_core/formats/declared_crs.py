@@ -14,7 +14,7 @@ from .crs import crs_name, reproject_points
 Attributes = Mapping[Any, Any]
 
 _USUAL_MAPPINGS = ("spatial_ref", "crs", "projected_coordinate_system", "wgs84")
-_LOOSE_KEYS = ("epsg", "epsg_code", "wkt", "esri_pe_string", "projection")
+_LOOSE_KEYS = ("epsg", "epsg_code", "crs", "wkt", "esri_pe_string", "projection")
 _DATUM_SHIFT = 1000
 """Metres by which two datums may differ."""
 
@@ -51,7 +51,13 @@ def mapping_crs(mapping: Attributes, metres: float) -> str | None:
 
     origin = {key: mapping[key] * metres for key in ("false_easting", "false_northing") if key in mapping}
     with suppress(pyproj.exceptions.CRSError, InputError, KeyError, TypeError, ValueError):
-        return crs_name(pyproj.CRS.from_cf({**mapping, **origin}).to_wkt())
+        system = pyproj.CRS.from_cf({**mapping, **origin})
+        if system.equals("EPSG:4326", ignore_axis_order=True):
+            return "EPSG:4326"
+        # At 70 a code has the same definition under another name, but an unnamed datum would match many.
+        known = system.datum and not system.datum.name.lower().startswith("un")
+        code = system.to_authority("EPSG", min_confidence=70) if known else None
+        return crs_name(":".join(code) if code else system.to_wkt())
     for key in ("proj4", "proj4_params", "proj4string", "proj4text"):
         with suppress(InputError, KeyError):
             return crs_name(str(mapping[key]))

@@ -14,7 +14,7 @@ from ..mesh import Mesh
 from .crs import crs_name, metres_in, parse_crs
 from .declared_crs import far_apart, grid_mapping, mapping_crs, stated_crs, unrotated, zone_crs
 from .field import RUN_DIMS, Field, Request
-from .meshes import Topology, Variables, bounds_mesh, find_topology, read_mesh
+from .meshes import OWN_LAYOUTS, Topology, Variables, bounds_mesh, find_topology, read_mesh
 from .packing import loaded
 
 Pair = dict[str, xr.Variable]
@@ -78,6 +78,18 @@ def _found_pair(dataset: xr.Dataset, array: xr.DataArray, geographic: bool) -> l
         return rotated, counts, name not in array.dims, not plain and name not in listed, other_kind
 
     return _pair(names, variables, rank)
+
+
+def positions_once(stack: xr.Dataset, request: Request) -> xr.Dataset:
+    """Files that were joined into a stack often repeat their positions and mesh for each run."""
+    for name, each in list(stack.variables.items()):
+        geometric = name in OWN_LAYOUTS or "cf_role" in each.attrs or str(name).endswith("face_nodes")
+        repeated = each.ndim > 1 and each.dims[0] in RUN_DIMS and name != request.variable
+        if repeated and (geometric or _axis(str(name), each, "(.*(node|face)_)?")):
+            first = each[0].load()
+            if all(first.equals(each[run]) for run in range(1, len(each))):
+                stack = stack.assign({name: first})
+    return stack
 
 
 def placed(field: Field, dataset: xr.Dataset, array: xr.DataArray, request: Request, named: Pair | None) -> Field:

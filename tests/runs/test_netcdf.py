@@ -172,6 +172,13 @@ def test_two_dimensional_coordinates_become_axes_only_on_an_upright_grid(tmp_pat
     np.testing.assert_array_equal([values, *positions(geometry)], [VALUES, x, y])
 
 
+def test_a_stack_that_repeats_its_mesh_for_each_run(tmp_path):
+    one = xr.Dataset({"x": ("node", NODE_X), "y": ("node", NODE_Y), "element": (("nele", "three"), TRIANGLES + 1)})
+    xr.concat([one.assign(h=one.x + run) for run in range(3)], "run").to_netcdf(path := str(tmp_path / "all.nc"))
+    geometry = Source(SourceSettings(design="design.csv", stack=path), ()).describe(Run("1", path, 1, "")).geometry
+    np.testing.assert_array_equal(geometry.mesh.faces, TRIANGLES)
+
+
 def test_a_mapping_without_wkt_in_kilometres(tmp_path):
     mapping = {key: value for key, value in pyproj.CRS(32633).to_cf().items() if "name" not in key and "wkt" not in key}
     x, y = np.float32(400 + 0.01 * np.arange(4)), np.float32(5000 + 0.01 * np.arange(3))
