@@ -14,6 +14,7 @@ from ..formats.readers import blamed_on
 from ..formats.text import read_text
 from ..paths import absolute, refuse_credentials, resolved
 from ..results.base import Json
+from ..runs.settings import ground_place
 from ..settings import parse
 from ..store.layout import check_version
 from .inputs import open_saved
@@ -54,6 +55,11 @@ def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | N
     for pattern in _PATHS:
         for table, key, place in _matches(content, pattern, path + ": "):
             table[key] = resolved(table[key], os.path.dirname(path), place, is_pattern=pattern[-1] == "files")
+    for source in ("runs", "validation"):
+        for table, key, place in _matches(content, (source, "ground"), path + ": "):
+            file, variable = ground_place(table[key])
+            if file:
+                table[key] = resolved(file, os.path.dirname(path), place, False) + f":{variable}" * bool(variable)
     for table, key, place in _matches(content, ("cluster", "address"), path + ": "):
         refuse_credentials(table[key], place)
     study = parse(Study, content, path)

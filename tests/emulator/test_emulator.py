@@ -222,3 +222,9 @@ def gap(values):
 def test_refusals(change, settings, message):
     with pytest.raises(pp.InputError, match=message):
         pp.fit(*change(TRAIN, synthetic.flow(TRAIN)), **settings)
+
+
+def test_time_is_not_taken_for_the_runs():
+    y = xr.DataArray(np.ones((len(TRAIN), len(TRAIN))), dims=("time", "case"))
+    with pytest.raises(pp.InputError, match="starts with time"):
+        pp.fit(TRAIN, y)

@@ -47,12 +47,12 @@ def test_a_ground_file_makes_ingest_stale(project):
     path, wet = project.folder / "dem.asc", project.values > 0
     for lower in (0, 2):
         path.write_text(esri_text(GROUND.values - lower))
-        np.testing.assert_allclose(ingested(project, ground=str(path)), project.values + lower * wet, atol=1e-5)
+        np.testing.assert_allclose(ingested(project, ground="dem.asc"), project.values + lower * wet, atol=1e-5)
     feet = xr.Dataset({"z": (GROUND / 0.3048).assign_attrs(units="ft"), "rough": GROUND * 0})
     feet.transpose().to_netcdf(project.folder / "dem.nc")
     with pytest.raises(InputError, match='ground = "dem.nc:z"'):
         ingested(project, ground=str(project.folder / "dem.nc"))
-    np.testing.assert_allclose(ingested(project, ground=f"{project.folder}/dem.nc:z"), project.values, atol=1e-5)
+    np.testing.assert_allclose(ingested(project, ground="dem.nc:z"), project.values, atol=1e-5)
     path.write_text(esri_text(np.where(np.eye(10, 14), -9999, GROUND)))
     with pytest.warns(StudyWarning, match="10 cells have no ground"):
         assert ingested(project, ground=str(path), nodata="zero")[0].isnull().sum() == 10

@@ -12,9 +12,9 @@ import xarray as xr
 
 from ...categories import categories_among, category_codes
 from ...errors import InputError, listing, nearest
-from ...formats.datasets import RUN_DIMS
-from ...formats.field import is_id_name
+from ...formats.field import RUN_DIMS, is_id_name
 from ...formats.numbers import parse_number
+from ...formats.times import time_dims
 from ...geometry import Geometry
 from ...gp.arrays import Array, is_lazy
 from ...gp.settings import InputSettings
@@ -164,6 +164,8 @@ def as_outputs(y: Any, label: str) -> Outputs:
     ids, counted = None, isinstance(y, pd.DataFrame | pd.Series)
     if isinstance(y, xr.DataArray) and y.ndim:
         dim = next((dim for dim in y.dims if str(dim).lower() in RUN_DIMS), y.dims[0])
+        if dim in time_dims(Geometry.of(y)):
+            raise InputError(f'{label} starts with {dim}, which is not taken for the runs. Call their dimension "run".')
         y = y.transpose(dim, ...)
         ids = _coordinate_ids(y, dim)
         mapping = y.coords.get(y.attrs.get("grid_mapping") or y.encoding.get("grid_mapping") or GRID_MAPPING)
