@@ -38,7 +38,7 @@ def write_geotiff(path: str, geometry: Geometry, read: Callable[[Window], Any], 
     (*others, height, width), place = field.geometry.shape, affine(field.geometry)
     if in_degrees(geometry) and place.c >= 180:
         # GIS programs put longitudes from 180 to 360 beside the world.
-        place = type(place).translation(-360, 0) * place
+        place = type(place)(place.a, 0, place.c - 360, 0, place.e, place.f)
     profile = {
         "driver": "GTiff",
         "dtype": "float32",

@@ -28,7 +28,8 @@ def write_ugrid(path: str, geometry: Geometry, maps: Iterable[tuple[str, Any, di
 
     mesh, mapping = geometry.mesh, placed_coordinates(geometry).get(GRID_MAPPING)
     assert mesh is not None
-    with files.produced(path) as partial, netCDF4.Dataset(partial, "w", format="NETCDF4") as file:
+    # QGIS reads only the classic kind of text attribute.
+    with files.produced(path) as partial, netCDF4.Dataset(partial, "w", format="NETCDF4_CLASSIC") as file:
 
         def add(name: str, dims: tuple[str, ...], values: Any, attributes: dict[str, Any], fill: Any = None) -> None:
             packed: Any = {"compression": "zlib", "complevel": 1} if dims else {}
