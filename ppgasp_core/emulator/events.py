@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ..hazard.scipy_laws import from_scipy
 from ..results.hazard import Learned
 
 _TableHolder = kinds.CatalogueSettings | kinds.FrictionSettings | kinds.TableSettings
+_MANY_BELOW = 0.25
 _RARE_SAMPLES, _MOST_RAISED = 4, 1 << 17
 
 
@@ -176,6 +177,7 @@ class _Builder:
         if not lows and (name or table.find(catalogue.volume_column) is not None):
             volumes = np.log10(_positive(table, catalogue.volume_column))
             lows = {key: low for key, each in own.items() if (low := _lowest_volume(each, volumes)) is not None}
+            lows |= self._lowest_rows(parts, volumes, name)
             named = {
                 key: low for key, low in lows.items() if name or "vol" in key.lower() or key == catalogue.volume_column
             }
@@ -192,6 +194,21 @@ class _Builder:
                 "Name it in hazard.catalogue.input."
             )
         return next(iter(lows.values()), None)
+
+    def _lowest_rows(self, parts: list[Part], volumes: Array, named: str | None) -> dict[str, float]:
+        """The least of a few samples may lie far above their law's lowest value, so it counts only on request."""
+        found = {}
+        for part in (part for part in parts if type(part.distribution) is distributions.Rows):
+            for name, values in zip(part.names, cast(distributions.Rows, part.distribution).values.T, strict=True):
+                low = _as_log_volume(values.min(), float(np.median(values)), volumes)
+                if low is not None and name == named:
+                    found[name] = low
+                elif low is not None and named is None and np.mean(volumes < low) > _MANY_BELOW:
+                    self.notes.append(
+                        f"hazard.catalogue: {np.sum(volumes < low)} of its {len(volumes)} events lie below every "
+                        f'{name} of its table, and count all the same. If that is the volume, set input = "{name}".'
+                    )
+        return found
 
     def rate(self, parts: list[Part]) -> Rate:
         settings = self.settings
@@ -250,10 +267,13 @@ def _choice(entry: Any, categories: list[str]) -> Distribution:
 
 
 def _lowest_volume(distribution: Distribution, volumes: Array) -> float | None:
-    """As a log10, if the distribution looks like one of these volumes or of their logarithms."""
     if not isinstance(distribution, distributions.ByQuantile):
         return None
-    low, middle = distribution.lowest, float(distribution.draw(np.array([[0.5]]), None, False).values[0, 0])
+    return _as_log_volume(distribution.lowest, distribution.draw(np.array([[0.5]]), None, False).values[0, 0], volumes)
+
+
+def _as_log_volume(low: float, middle: float, volumes: Array) -> float | None:
+    """None unless the input's middle value looks like one of these log10 volumes, or like ten to that power."""
     if volumes.min() - 1 <= middle <= volumes.max() + 1:
         return low
     in_range = middle > 0 and volumes.min() - 1 <= np.log10(middle) <= volumes.max() + 1

@@ -49,7 +49,11 @@ class Area:
             areas += np.array([np.sum(inside >= 0), len(inside)]) * pixels.size**2
         turns = (-360, 0, 360) if surface.geographic else (0,)
         copies = [_moved(polygon, turn) for polygon in polygons for turn in turns]
-        return cls(copies, np.concatenate(touched), float(areas[0] / areas[1]) if areas[1] else 1.0)
+        return cls(
+            copies,
+            np.concatenate(touched),
+            float(areas[0] / areas[1]) if areas[1] and np.prod(surface.shape) > 1 else 1.0,
+        )
 
     def covered(self, geometry: Geometry, window: Window) -> Any:
         """Which cells of the window it touches."""

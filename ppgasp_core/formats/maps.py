@@ -1,7 +1,7 @@
 """Writes maps for GIS programs: GeoTIFF, and contours as GeoJSON."""
 
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -92,28 +92,37 @@ def contour_polygons(y: Any, x: Any, values: Any, level: float, crs: str) -> lis
     polygons = []
     for points, offsets in zip(*filled, strict=True):
         lon_lat = np.column_stack(reproject_points(crs, LON_LAT, points[:, 0], points[:, 1]))
-        for rings in _cut_at_antimeridian([lon_lat[start:stop] for start, stop in pairwise(offsets)]):
-            # RFC 7946: the outer ring runs anticlockwise, holes clockwise.
-            turned = [ring if (_area(ring) > 0) == (at == 0) else ring[::-1] for at, ring in enumerate(rings)]
-            polygons.append([ring.round(7).tolist() for ring in turned])
-    return polygons
+        polygons.append([lon_lat[start:stop] for start, stop in pairwise(offsets)])
+    if any(np.abs(ring[:, 0]).max() > 180 or np.abs(np.diff(ring[:, 0])).max() > 180 for ring in chain(*polygons)):
+        polygons = _cut_at_antimeridian(polygons)
+    # RFC 7946: the outer ring runs anticlockwise, holes clockwise.
+    return [
+        [(ring if (_area(ring) > 0) == (at == 0) else ring[::-1]).round(7).tolist() for at, ring in enumerate(rings)]
+        for rings in polygons
+    ]
 
 
-def _cut_at_antimeridian(rings: list[Any]) -> list[list[Any]]:
-    """A polygon as its parts between -180 and 180 degrees."""
-    for ring in rings:
-        ring[:, 0] = np.unwrap(ring[:, 0], period=360)
-        ring[:, 0] -= 360 * np.floor((ring[:, 0].min() - (-180 if ring is rings[0] else rings[0][:, 0].min())) / 360)
-    if rings[0][:, 0].max() <= 180:
-        return [rings]
+def _cut_at_antimeridian(polygons: list[list[Any]]) -> list[list[Any]]:
+    """The same ground, as polygons between -180 and 180 degrees."""
     import shapely
 
-    whole, parts = shapely.make_valid(shapely.Polygon(rings[0], rings[1:])), []
-    for turn in (0, 360):
-        for part in shapely.get_parts(shapely.intersection(whole, shapely.box(turn - 180, -90, turn + 180, 90))):
-            if part.area:
-                parts.append([np.array(ring.coords) - [turn, 0] for ring in (part.exterior, *part.interiors)])
-    return parts
+    def enclosed(ring: Any) -> Any:
+        points = np.column_stack([np.unwrap(ring[:, 0], period=360), ring[:, 1]])
+        if abs(points[-1, 0] - points[0, 0]) > 180:
+            pole = np.copysign(90, points[:, 1].mean())
+            points = np.vstack([points, [points[-1, 0], pole], [points[0, 0], pole]])
+        copies = [shapely.make_valid(shapely.Polygon(points + np.array([turn, 0]))) for turn in (-360, 0, 360)]
+        return areas(shapely.intersection(copies, shapely.box(-180, -90, 180, 90)))
+
+    def areas(shapes: Any) -> Any:
+        parts = shapely.get_parts(shapely.get_parts(shapes))
+        return shapely.union_all(parts[shapely.area(parts) > 0], grid_size=1e-7)
+
+    whole = areas(
+        [shapely.difference(enclosed(outer), areas(list(map(enclosed, holes)))) for outer, *holes in polygons]
+    )
+    parts = shapely.get_parts(whole)
+    return [[np.array(ring.coords) for ring in (part.exterior, *part.interiors)] for part in parts if part.area]
 
 
 def polygon_parts(polygon: dict[str, Any]) -> list[Any]:

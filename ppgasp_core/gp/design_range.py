@@ -39,10 +39,12 @@ class DesignRange:
         """Samples × (inputs + 1): whether each value lies beyond the runs, and last whether it lies in a gap."""
         return np.column_stack([self.overshoot(x) > 1e-9, self._remoteness(x) > 1])
 
-    @property
-    def sliver(self) -> float:
-        """The overshoot that lies between a design and the box that it fills."""
-        return min(_SLIVER_RUNS / len(self.runs), _WIDEST_SLIVER)
+    @cached_property
+    def sliver(self) -> Array:
+        """For each input, the overshoot that lies between a design and its box: little more than between its runs."""
+        each = zip(self.dimensions, self._unwrapped(self.runs).T, self._spans, strict=True)
+        gaps = [np.diff(np.sort(one.straight(column))).max(initial=0) / span for one, column, span in each]
+        return np.minimum(_FAR * np.array(gaps), min(_SLIVER_RUNS / len(self.runs), _WIDEST_SLIVER))
 
     def far(self, x: Array) -> Array:
         """Like `outside`, without the sliver."""
@@ -79,7 +81,7 @@ class DesignRange:
         log_ball = inputs / 2 * np.log(np.pi) - gammaln(inputs / 2 + 1)
         even = 2 * np.sqrt(12) * np.exp((np.log(_RUNS_IN_A_CORNER * classes / tree.n) - log_ball) / inputs)
         own = 2 * np.quantile(tree.query(tree.data[:: -(-tree.n // 1000)], [2])[0], 0.9)
-        return whiten, tree, float(max(even, own, np.sqrt(12) * self.sliver))
+        return whiten, tree, float(max(even, own, np.sqrt(12) * min(_SLIVER_RUNS / len(self.runs), _WIDEST_SLIVER)))
 
     def _unwrapped(self, x: Array) -> Array:
         """Periodic values moved by whole turns to lie nearest the covered arc."""

@@ -237,7 +237,7 @@ class ChanceTally(Tally):
 def _joined(centre: Array, one: Array, other: Array, side: int) -> Array:
     """The low or high bound from two independent causes, whose logarithms add in quadrature."""
     sign = 2 * side - 1
-    logs = [np.log(np.maximum(each, 1e-300)) for each in (centre, one, other)]
+    logs = [np.log(np.maximum(each, 1e-300, dtype=float)) for each in (centre, one, other)]
     return centre * np.exp(sign * np.hypot(*(np.maximum(sign * (each - logs[0]), 0) for each in logs[1:])))
 
 

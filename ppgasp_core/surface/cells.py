@@ -68,8 +68,13 @@ class Surface(ABC):
         x, y = (each.isel(parts, missing_dims="ignore").set_dims(sizes).transpose(*sizes) for each in (self.x, self.y))
         return x.values.ravel(), y.values.ravel()
 
+    def on_map(self, east: Any) -> Any:
+        """Like `turned`, but the outermost cells of a whole globe may reach over the cut."""
+        east = self.turned(east)
+        return east - 360 * (east > self.bounds()[2]) if self.geographic else east
+
     def cell_at(self, east: float, north: float) -> int | None:
-        cell = int(self.owners(Pixels(self.turned(east) - 0.5, north + 0.5, 1, (1, 1)))[0, 0])
+        cell = int(self.owners(Pixels(self.on_map(east) - 0.5, north + 0.5, 1, (1, 1)))[0, 0])
         return None if cell < 0 else cell
 
     def area_factors(self) -> list[xr.Variable]:
@@ -149,7 +154,7 @@ class AlongAxes(Surface):
 
     def owners(self, pixels: Pixels) -> Any:
         found = []
-        for (order, edges), along in zip(self._axes, (pixels.y, pixels.x), strict=True):
+        for (order, edges), along in zip(self._axes, (pixels.y, self.on_map(pixels.x)), strict=True):
             places = order[np.clip(np.searchsorted(edges, along) - 1, 0, len(order) - 1)]
             found.append(np.where((edges[0] <= along) & (along <= edges[-1]), places, -1))
         rows, columns = found[0][:, None], found[1]
@@ -174,8 +179,10 @@ class OnMesh(Surface):
             own = geometry.mesh
             self.mesh = Mesh(own.dim, own.on, self.turned(own.x), own.y, own.faces)
             # A face across the antimeridian has the mean of its stored longitudes on the far side of the globe.
-            if self.geographic and np.ptp(own.x) > 180:
-                self.x = self.x.copy(data=self.mesh.centres()[0])
+            if self.geographic and np.ptp(own.x) > 180 and own.on == "face":
+                east = self.mesh.centres()[0]
+                east[self._seam[0]] = self.turned(self._seam[1].centres()[0])
+                self.x = self.x.copy(data=east)
             return
         whole = tuple(slice(0, size) for size in self.shape)
         x, y = (_edges(_edges(each.reshape(self.shape)).T).T for each in self.centres(whole))
@@ -183,13 +190,24 @@ class OnMesh(Surface):
         corners = nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]
         self.mesh = Mesh("", "face", x.ravel(), y.ravel(), np.column_stack([each.ravel() for each in corners]))
 
+    @cached_property
+    def _seam(self) -> tuple[Any, Mesh]:
+        """The faces of a whole globe that lie across the cut, and those faces in one piece with nodes of their own."""
+        mesh, across = self.mesh, np.zeros(len(self.mesh.faces), bool)
+        if self.geographic and np.ptp(mesh.x) > 180:
+            across = np.ptp(mesh.x[np.where(mesh.faces < 0, mesh.faces[:, :1], mesh.faces)], axis=1) > 180
+        corners = mesh.faces[across]
+        x = mesh.x[corners[:, :1]] + (mesh.x[corners] - mesh.x[corners[:, :1]] + 180) % 360 - 180
+        own = np.where(corners < 0, -1, np.arange(corners.size).reshape(corners.shape)).astype("int32")
+        return np.flatnonzero(across), Mesh("", "face", x.ravel(), mesh.y[corners].ravel(), own)
+
     def _areas(self) -> list[xr.Variable]:
         mesh, areas = self.mesh, np.zeros(len(self.mesh.faces))
         for some in _parts(len(areas)):
             corners = np.where(mesh.faces[some] < 0, mesh.faces[some, :1], mesh.faces[some])
             x, y = (nodes[corners] - nodes[corners[:, :1]] for nodes in (mesh.x, mesh.y))
-            wraps = self.geographic & (np.ptp(x, axis=1) > 180)
-            areas[some] = np.abs(np.sum(x[:, :-1] * y[:, 1:] - x[:, 1:] * y[:, :-1], axis=1)) / 2 * ~wraps
+            x = (x + 180) % 360 - 180 if self.geographic else x
+            areas[some] = np.abs(np.sum(x[:, :-1] * y[:, 1:] - x[:, 1:] * y[:, :-1], axis=1)) / 2
         if mesh.on == "node":
             shares = areas / np.maximum(np.sum(mesh.faces >= 0, axis=1), 1)
             areas = sum(np.bincount(at[at >= 0], shares[at >= 0], len(mesh.x)) for at in mesh.faces.T) + 0 * mesh.x
@@ -198,15 +216,24 @@ class OnMesh(Surface):
     def owners(self, pixels: Pixels) -> Any:
         from .painting import paint_faces  # Late, as it loads the compiler.
 
-        mesh, owners = self.mesh, np.full(pixels.shape, -1, "int32")
-        columns, rows = (mesh.x - pixels.west) / pixels.size - 0.5, (pixels.north - mesh.y) / pixels.size - 0.5
-        paint_faces(
-            columns, rows, mesh.faces, mesh.on == "node", 180 / pixels.size if self.geographic else 1e300, owners
-        )
+        def painted(mesh: Mesh, turn: float) -> Any:
+            owners, widest = np.full(pixels.shape, -1, "int32"), 180 / pixels.size if self.geographic else 1e300
+            columns, rows = (
+                (mesh.x + turn - pixels.west) / pixels.size - 0.5,
+                (pixels.north - mesh.y) / pixels.size - 0.5,
+            )
+            paint_faces(columns, rows, mesh.faces, self.mesh.on == "node", widest, owners)
+            return owners
+
+        owners, (faces, seam) = painted(self.mesh, 0), self._seam
+        cells = self.mesh.faces[faces].ravel() if self.mesh.on == "node" else faces
+        for turn in (-360, 0, 360) if len(faces) else ():
+            found = painted(seam, turn)
+            owners[found >= 0] = cells[found[found >= 0]]
         return owners
 
     def bounds(self) -> tuple[float, float, float, float]:
-        x, y = self.mesh.x, self.mesh.y
+        x, y = [-180, 180] if len(self._seam[0]) else self.mesh.x, self.mesh.y
         return np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)
 
 
@@ -237,8 +264,11 @@ class Scattered(Surface):
         return owners
 
     def bounds(self) -> tuple[float, float, float, float]:
-        margin = float(np.median(self._reaches)) / 2 or 0.5
-        (west, south), (east, north) = self._tree.mins - margin, self._tree.maxes + margin
+        margins = self._reaches[:, None] if self._reaches.any() else 0.5
+        (west, south), (east, north) = (
+            np.min(self._tree.data - margins, axis=0),
+            np.max(self._tree.data + margins, axis=0),
+        )
         return west, south, east, north
 
 

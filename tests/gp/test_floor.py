@@ -68,7 +68,19 @@ def test_outputs_without_a_floor_get_none():
         "in two units": (1 + x[:, :1] + places) * np.where(places < 0.5, 1e-5, 1),
         "a change of the bed": np.maximum(x[:, :1] - places, 0) * np.where(places < 0.3, -1, 1),
     }
-    assert {name: find_floor(y, y.min()) for name, y in outputs.items()} == dict.fromkeys(outputs)
+    assert {name: find_floor(x, y, y.min()) for name, y in outputs.items()} == dict.fromkeys(outputs)
+
+
+def test_small_values_that_follow_the_inputs_are_no_film():
+    def ponding(x):
+        return 1e-3 * x[:, 1:] * (1 + GROUND / 100) + (x[:, :1] > 0.6) * (2 + x[:, :1] + GROUND / 50)
+
+    assert pp.fit(X, ponding(X)).summary["film"] == 0
+    pressures = 1e5 * depth(X) + 10 * np.random.default_rng(0).random((40, 60))
+    with pytest.warns(pp.StudyWarning, match="Dry cells hold noise"):
+        assert pp.fit(X, pressures, form="product").summary["film"] > 10
+    both = pp.fit(X, np.column_stack([pressures, 1 + 2 * X[:, 0]]), form="product")
+    assert both.predict([0.5, 0.5])["median"][0, -1] == pytest.approx(2, abs=0.1)
 
 
 def test_a_cell_that_is_never_dry_may_fall_below_its_runs():

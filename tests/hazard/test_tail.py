@@ -91,6 +91,13 @@ def test_the_catalogues_rate_counts_only_events_that_the_distribution_describes(
     assert guessed.rate == named.rate == pytest.approx(((volumes > 1e5).sum() + 0.5) / 100)
 
 
+def test_a_table_of_volumes_cuts_the_catalogue_on_request(exact):
+    table, catalogue = pd.DataFrame({"v": [5, 6, 7]}), {"file": {"volume": [1e3, 1e4, 2e5, 3e6]}, "years": 10}
+    with pytest.warns(pp.StudyWarning, match="2 of its 4 events lie below every v"):
+        assert first_cell(exact, table, rate="catalogue", catalogue=catalogue, thresholds=7).rate == 0.45
+    assert first_cell(exact, table, rate="catalogue", catalogue=catalogue | {"input": "v"}, thresholds=7).rate == 0.25
+
+
 @pytest.mark.parametrize("cells", [2, 20], ids=["medians", "chances"])
 def test_the_rates_error_is_in_the_low_and_high_cases(cells):
     keys = {"rate": "catalogue", "catalogue": {"file": {"year": range(6)}, "years": 10}, "thresholds": [1, 6]}

@@ -54,7 +54,7 @@ def test_the_high_case_owns_up_to_events_larger_than_any_run(flows, counting):
     true = -np.expm1(-10 * above.mean(axis=0))
     assert (true - maps["probability"] > 0.03).any()
     assert (true < maps["probability_upper"] + 0.01).all()
-    assert maps["probability_upper"][-1] == pytest.approx(-np.expm1(-10 * law.sf(UNIT[:, 0].max() + 0.1)), abs=0.01)
+    assert maps["probability_upper"][-1] == pytest.approx(-np.expm1(-10 * law.sf(UNIT[:, 0].max() + 0.04)), abs=0.01)
     assert (maps["probability_lower"] < -np.expm1(-10 * np.mean(above & (events[:, :1] < 1.1), axis=0)) + 0.02).all()
     share = above[events[:, 0] > UNIT[:, 0].max()].sum(axis=0) / np.maximum(above.sum(axis=0), 1)
     assert (share < maps["outside_share"] + 0.05).all()

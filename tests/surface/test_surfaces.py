@@ -205,7 +205,31 @@ def test_longitudes_up_to_360_and_across_the_antimeridian(tmp_path, first):
     parts = [shapely.Polygon(rings[0]) for rings in contour_polygons(lat, lon, np.ones((3, 10)), 0.5, "EPSG:4326")]
     assert all(part.exterior.is_ccw for part in parts)
     spans = [[west - 0.05, west + 0.95]] if first > 180 else [[179.5, 180], [-180, -179.5]]
-    np.testing.assert_allclose([part.bounds[::2] for part in parts], spans)
+    np.testing.assert_allclose(sorted(part.bounds[::2] for part in parts), sorted(spans))
+
+
+def test_a_zone_round_the_pole_keeps_its_ground():
+    axis = np.linspace(-1e6, 1e6, 21)
+    values = np.exp(-((np.hypot(*np.meshgrid(axis - 2e4, axis - 3e4)) / 5e5) ** 2))
+    zone = shapely.MultiPolygon(
+        [(rings[0], rings[1:]) for rings in contour_polygons(axis, axis, values, 0.3, "EPSG:3031")]
+    )
+    places = transform("EPSG:3031", "EPSG:4326", *(each.ravel() + 1e3 for each in np.meshgrid(axis, axis)))
+    clear = np.abs(values.ravel() - 0.3) > 0.02
+    assert zone.is_valid
+    np.testing.assert_array_equal(shapely.contains_xy(zone, *places)[clear], values.ravel()[clear] > 0.3)
+
+
+@pytest.mark.parametrize("on", ["face", "node"])
+def test_a_mesh_round_the_globe_has_no_seam(on):
+    lon, at = -175 + 10 * np.arange(36.0), np.arange(36)
+    faces = np.column_stack([at, (at + 1) % 36, (at + 1) % 36 + 36, at + 36])
+    mesh = Mesh.of("cell", on, np.tile(lon, 2), np.repeat([-5, 5], 36), faces)
+    surface = surface_of(Geometry(("cell",), (36 if on == "face" else 72,), crs="EPSG:4326").on_mesh(mesh))
+    assert [surface.cell_at(east, -1) for east in (177, -177, 183)] == ([35] * 3 if on == "face" else [35, 0, 0])
+    assert surface.area_factors() == []
+    grid = surface_of(Geometry.grid(np.array([-5, 5.0]), 10.0 * at, "EPSG:4326"))
+    assert [grid.cell_at(east, -1) for east in (178, -178, 357)] == [18, 18, 0]
 
 
 def test_without_positions_the_lack_of_gis_output_is_named(project):

@@ -29,12 +29,12 @@ def input_settings(names: list[str], inputs: Mapping[Any, InputSettings]) -> dic
 
 
 def described_inputs(inputs: Any) -> dict[Any, InputSettings]:
-    """Each entry is a table as under [inputs], a pair (low, high), or a list of words: its categories."""
+    """Each entry is a table as under [inputs], a pair (low, high), or any other list: its categories."""
     if not isinstance(inputs, Mapping):
         raise InputError('inputs: give a dictionary by name, such as {"volume": (5, 7), "direction": {"period": 360}}.')
 
     def table(entry: Any) -> Any:
-        if isinstance(entry, tuple | list) and all(isinstance(each, str) for each in entry):
+        if isinstance(entry, tuple | list) and (len(entry) > 2 or all(isinstance(each, str) for each in entry)):
             return {"categories": list(entry)}
         pair = isinstance(entry, tuple | list) and len(entry) == 2
         return {"low": entry[0], "high": entry[1]} if pair else dict(entry) if isinstance(entry, Mapping) else entry

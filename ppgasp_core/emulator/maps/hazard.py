@@ -25,7 +25,6 @@ from ..tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
 from .counting import hazard_maps
 from .mistakes import (
     event_mistakes,
-    film_warnings,
     place_warnings,
     sampling_warnings,
     threshold_warnings,
@@ -134,7 +133,7 @@ def study_sample(
     standard = Standard.of(model, sample if settings.counting == "calibrated" else None, yardstick, None, events)
     quality = _scores(_left_out_sums(model, y, sample.areas, standard), standard) if y.size else None
     shares = standard.check.weights
-    warnings = unreached_warnings(model, sample, events, shares) + film_warnings(settings.thresholds, summary)
+    warnings = unreached_warnings(model, sample, events, shares)
     warnings += [_NOT_CALIBRATED] * (quality is not None and standard.counting != settings.counting)
     return standard, quality, survey_events(model, y, events, shares), warnings
 

@@ -11,7 +11,6 @@ from ...gp.fitting.cell_sample import CellSample
 from ...gp.prediction.model import Model
 from ...hazard.settings import HazardSettings
 from ...results.hazard import HazardSummary, Place
-from ...results.model import ModelSummary
 from ...surface.cells import surface_of
 from ..events import Events
 from .places import position_of
@@ -62,16 +61,6 @@ def threshold_warnings(thresholds: Iterable[float], largest: float | None, units
     named = " or ".join(filter(None, [", ".join(above[:-1]), above[-1]]))
     value = f"{largest:.4g} {units or ''}".strip()
     return [f"hazard.thresholds: no run reaches {named}; the largest value is {value}. Check the units."]
-
-
-def film_warnings(thresholds: list[float], model: ModelSummary) -> list[str]:
-    floor = model.floor if isinstance(model.floor, float) else np.nan
-    return [
-        f"hazard.thresholds: {threshold:g} lies within the film of {model.film:.2g} that counts as dry. "
-        'Raise it, or set floor = "none" for the model.'
-        for threshold in thresholds
-        if floor < threshold < floor + model.film
-    ]
 
 
 def unreached_warnings(model: Model, sample: CellSample, events: Events, shares: Array) -> list[str]:

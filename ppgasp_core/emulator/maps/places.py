@@ -67,7 +67,7 @@ def _cell_at(place: PlaceSettings, geometry: Geometry, surface: Surface | None) 
     if surface is None:
         raise InputError("the runs have no x and y coordinates. Name the cell with at = { … }, or set runs.coordinates")
     (x, y), (west, south, east, north) = position_of(place, geometry), surface.bounds()
-    if not (west <= surface.turned(x) <= east and south <= y <= north):
+    if not (west <= surface.on_map(x) <= east and south <= y <= north):
         raise InputError(
             f"it lies off the map: x = {x:.10g}, y = {y:.10g} is not within {west:.10g} to {east:.10g} and "
             f"{south:.10g} to {north:.10g}. Check it"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..arrays import Array
-from ..dimensions import unrolled
+from ..dimensions import spans_of, unrolled
 from ..prediction.floor import Floor, find_floor
 from ..prediction.intervals import FEWEST_RUNS, error_patterns
 from ..prediction.transforms import Transform
@@ -78,7 +78,8 @@ def floor_for(structure: Structure, sample: CellSample) -> Floor:
         raise InputError(f'model.floor: the runs go down to {sample.lowest:g}. Lower it, or set floor = "none".')
     if asked == "none" or (asked == "auto" and structure.settings.transform == "log"):
         return Floor()
-    found = find_floor(sample.head(SCORED_CELLS).values, sample.lowest, asked) or Floor()
+    points = unrolled(structure.x, structure.dimensions, spans_of(structure.x, structure.dimensions))
+    found = find_floor(points, sample.head(SCORED_CELLS).values, sample.lowest, asked) or Floor()
     # The papers' model knows no floor but zero.
     return Floor() if asked == "auto" and structure.settings.form == "product" and found.level != 0 else found
 

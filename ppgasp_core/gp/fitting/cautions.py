@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, listing
+from ..prediction.floor import ROUNDING
 from ..prediction.model import Model
 from ..solver_choice import dense_solver
 from ..structure import SPARE_RUNS, Structure
@@ -88,7 +89,12 @@ def has_untouched_floor(model: Model, sample: CellSample) -> bool:
 
 
 def floor_notes(model: Model, sample: CellSample) -> list[str]:
-    """Whether an output that never touched its floor would cross it somewhere in the design's box."""
+    """Of a film that is more than rounding, or an untouched floor that acts somewhere in the design's box."""
+    if (film := model.transform.dry.film) > 10 * ROUNDING * sample.values.max(initial=0):
+        return [
+            f"Dry cells hold noise, so values up to {film:.2g} above the floor count as dry, and thresholds below that "
+            'mean little. If such values are real, set floor = "none" for the model.'
+        ]
     if not has_untouched_floor(model, sample):
         return []
     covered, random = model.design_range, np.random.default_rng(0)
