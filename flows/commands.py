@@ -55,8 +55,9 @@ def design(options: Namespace, progress: Progress) -> None:
 def init(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.runs.scaffold import write_study_file
 
-    path = write_study_file(options.path, options.out)
-    _show(f"Wrote {path}\nRead it, then: ppgasp check {path}")
+    path, guesses = write_study_file(options.path, options.out)
+    lines = [f"Wrote {path}", *(f"guess  {guess}" for guess in guesses), f"Read it, then: ppgasp check {path}"]
+    _show("\n".join(lines))
 
 
 def check(options: Namespace, progress: Progress) -> None:

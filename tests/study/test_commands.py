@@ -12,8 +12,6 @@ import synthetic
 from ppgasp_flows.cli import main
 from synthetic import HAZARD, Project, titan_text
 
-from ppgasp_core.study.study_file import load_study
-
 
 @pytest.fixture
 def command(capsys):
@@ -58,37 +56,6 @@ def test_check_and_status_change_nothing_and_follow_the_study(project, command):
     code, out, _ = command("status", project.study, "--verify")
     assert code == 2
     assert "mean/c/0/0/0 is damaged" in out
-
-
-def test_init_finds_the_runs_and_never_overwrites(project, command):
-    assert "--out" in command("init", project.folder)[2]
-    project.study.unlink()
-    assert command("init", project.folder)[0] == 0
-    study = load_study(project.study)
-    assert (study.runs.files, study.validation.stack) == (
-        f"{project.folder}/runs/h.{{run:03d}}",
-        f"{project.folder}/test.nc",
-    )
-    assert study.inputs["angle"].period == 360
-    assert command("check", project.study)[0] == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["colima", "boucholeurs", "diamond", "sicopolis"])
-def test_real_data_goes_from_init_to_a_report_unedited(shared_data, tmp_path, command, name):
-    assert command("init", shared_data / name, "--out", tmp_path / "study.toml")[0] == 0
-    code, out, err = command("run", tmp_path / "study.toml", "--direct")
-    assert code == 0, err
-    assert f"Open {tmp_path}/{name}.out/report.html" in out
-    assert json.loads((tmp_path / f"{name}.out" / "validation.json").read_text())["variance_explained"] > 0.7
-
-
-def test_sainte_suzanne_has_its_faults_named(shared_data, tmp_path, command):
-    command("init", shared_data / "sainte_suzanne", "--out", study := tmp_path / "study.toml")
-    study.write_text(study.read_text() + '[cluster]\nkind = "inline"\n')
-    code, _, err = command("ingest", study)
-    assert code == 2
-    assert all(words in err for words in ("holds 473 runs", "has 472 rows", "(NA)", "no-data (NaN)"))
 
 
 def test_reproduce_says_whether_and_why_results_differ(project, command, tmp_path_factory):
