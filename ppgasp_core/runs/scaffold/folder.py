@@ -18,7 +18,7 @@ _MOST_LOOKED_AT = 200
 _MOST_TABLES = 8
 _IGNORED = re.compile(
     r"^(\.|~\$|readme|licen)|\.(toml|md|json|geojson|ya?ml|ini|cfg|par|inp|cas|mdu|xml|log|html|py|sh|bat|r|m|png|jpe?g"
-    r"|gif|pdf|km[lz]|prj|hdr|ovr|tfw|shp|shx|dbf|cpg|pickle|pkl)$",
+    r"|gif|pdf|km[lz]|prj|hdr|ovr|tfw|shp|shx|dbf|cpg|pickle|pkl|lock|sgrd|rdc)$",
     re.IGNORECASE,
 )
 _DESIGN = r"inputs?|design|param\w*|doe|lhs|x|train\w*|configurations"

@@ -86,7 +86,7 @@ def _no_input(
         return "its name says that it only describes the runs"
     if values is None:
         return None if choice else "it holds labels, or not all its values are numbers"
-    if ids and all(map(str.isdigit, ids)):
+    if ids and all(map(str.isdecimal, ids)):
         counts = ids[0] in ("0", "1") and list(map(int, ids)) == list(range(int(ids[0]), int(ids[0]) + len(ids)))
         if counts or names_runs(name):
             return "it seems to number the runs"

@@ -11,20 +11,30 @@ from ...formats.readers import open_field
 from ...geometry import Geometry
 from ..sources import open_mask
 from .folder import Folder
-from .output import Output
+from .output import Output, spellings
 
 
 def add_ground(folder: Folder, output: Output) -> None:
-    if output.meaning.kind != "level" or output.source is None:
+    if output.meaning.kind != "level" or output.fault or output.source is None:
         return
     inside = sorted((name for name, own in output.variables.items() if own.kind == "ground"), key=len)
-    for ground in (*inside, *output.grounds, *folder.terrains):
+    usable = [each for name in inside if _has_right_sign(folder, output, name) for each in spellings(name)]
+    for ground in (*usable, *output.grounds, *folder.terrains):
         if output.attempt(folder, "ground", ground, "the output seems to be a level; less this, it is a depth."):
             return
     output.section.guesses["ground"] = (
         "the output seems to be a level, but no ground was found, so thresholds are levels too. "
         'For depths, add ground = "variable or file".'
     )
+
+
+def _has_right_sign(folder: Folder, output: Output, variable: str) -> bool:
+    """A depth below the datum that does not say so would be read as a height."""
+    if not output.variables[variable].downward:
+        return True
+    with suppress(InputError), open_field(output.runs[0].path, Request(variable)) as opened:
+        return opened.downward
+    return False
 
 
 def add_mask(folder: Folder, output: Output) -> None:

@@ -92,10 +92,12 @@ def _stem(path: str) -> str:
     return os.path.splitext(path)[0]
 
 
-def _doubt(output: Output, most: int) -> tuple[bool, bool, bool, int, int]:
+def _doubt(output: Output, most: int) -> tuple[bool, bool, bool, bool, int, int]:
     # A few files beside a stack of all the runs are samples of it.
     few = 2 * len(output.paths) < most and output.meaning.kind == "level"
-    return output.fault is not None, not output.meaning.wanted, few, output.meaning.rank, -len(output.paths)
+    # A depth that cannot be read is a fault to be told, and no reason to take a velocity.
+    stray = output.fault is not None and output.meaning.kind in ("unknown", "other", "ground")
+    return stray, not output.meaning.wanted, output.fault is not None, few, output.meaning.rank, -len(output.paths)
 
 
 def _meanings(series: list[Series]) -> dict[str, Meaning]:
@@ -119,7 +121,7 @@ def _id_column(table: Table) -> str | None:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    return all(cell.isdigit() or parse_number(cell, ".") is None for cell in cells)
+    return all(cell.isdecimal() or parse_number(cell, ".") is None for cell in cells)
 
 
 def _from_stack(folder: Folder, design: str, path: str) -> Output:
@@ -199,7 +201,7 @@ def _is_id(table: Table, column: str, by_name: str | None) -> bool:
     cells = distinct_columns(table).get(column)
     if cells is None or not _are_labels(cells):
         return False
-    if names_runs(column) or not all(map(str.isdigit, cells)):
+    if names_runs(column) or not all(map(str.isdecimal, cells)):
         return True
     numbers = list(map(int, cells))
     return max(numbers) - min(numbers) < 2 * len(numbers) or (by_name is None and len(table.names) > 1)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 Kind = Literal["depth", "deposit", "level", "unknown", "other", "ground"]
@@ -14,7 +15,7 @@ _KINDS: tuple[tuple[Kind, str], ...] = (
     ("other", r"\w*(vel|velocity|speed|momentum|flux|pressure|energy|haz|hazard|time|stress)|vitesse.*|discharge"),
     ("other", r"[uv]|[uvq][xy]|[vqt] ?max|max ?vcd?|(max|init|total)tm|arrival|duration|temp|temperature|froude"),
     ("other", r"pfv|ppr|pta|pke|[vpt]flow[xy]?|treach|basechange|hentr\w*|hrelease|pdyn|maxwvel|(min|max)(pr|rs)"),
-    ("other", r"friction|manning|roughness|ashcon|area|erosion|ers|fort (6[124]|7\d|1\d|2\d)|min|minimum|amr level"),
+    ("other", r"friction|manning|roughness|ashcon|area|erosion|ers|fort (6[124]|7\d|1\d|2\d)|min|minimum|error"),
     ("ground", r"(bed|bottom|ground) (level|elevation)|minimum elevation|flowelem bl|bedlevel|zb|bottom|fond"),
     ("level", r"(water|free) ?(level|surface)( elevation)?|surface (elevation|libre|height.*)|cote.*|max ?elev?\w*"),
     ("level", r"level|stage|zeta|eta|ssh|wse|wsel|wl|zs|zsmax|mesh \d d s 1|mxe|fort 63"),
@@ -38,6 +39,7 @@ _RANKS: list[tuple[Kind, bool]] = [
 ]
 # Beside these levels, "depth" is that of the sea bed below the datum.
 _LEVELS_OVER_A_DEPTH = r"zeta( max)?"
+_LAYOUT = r"(.* )?(x|y|lon|lat|east(ing)?|north(ing)?|nodes|coordinate|indexes|range)|time|crs|mesh( \d d)?|run"
 _RUN_WORDS = (
     r"(run|sim|simulation|case|member|ens|scenario|event|job|task|sample|trial|exp|experiment|plan|storm|row"
     r"|reali[sz]ation)"
@@ -56,6 +58,8 @@ class Meaning:
     kind: Kind
     peak: bool
     """It is the largest value over time, or a final deposit."""
+    downward: bool = False
+    """A ground that is given as its depth below the datum."""
 
     @property
     def rank(self) -> int:
@@ -81,6 +85,7 @@ def says(pattern: str, name: str) -> bool:
     return bool(re.search(rf"\b({pattern})\b", words(name)))
 
 
+@lru_cache(maxsize=4096)
 def meaning(path: str) -> Meaning:
     """Of a file or variable. Its folders or groups count where its own name says nothing."""
     for name in reversed(path.split("/")):
@@ -101,13 +106,19 @@ def meanings(variables: list[str]) -> dict[str, Meaning]:
     """Of the variables of one file."""
     sea = any(re.fullmatch(_LEVELS_OVER_A_DEPTH, words(name)) for name in variables)
     return {
-        name: Meaning("ground", False) if sea and name in ("depth", "h") else meaning(name.rpartition("/")[2] or name)
+        name: Meaning("ground", False, True) if sea and name in ("depth", "h") else meaning(_own_name(name))
         for name in variables
     }
 
 
-def is_time(dim: str) -> bool:
-    return says(r"\w*time\w*|steps?|t|nt|records?", dim)
+def _own_name(variable: str) -> str:
+    """Without its groups. The slash in kg/m2 makes none."""
+    return variable.replace("/", " ") if says("kg m 2", variable) else variable.rpartition("/")[2]
+
+
+def is_position(variable: str) -> bool:
+    """Or another of the variables that only lay the output out."""
+    return bool(re.fullmatch(_LAYOUT, words(variable.rpartition("/")[2])))
 
 
 def names_runs(column: str) -> bool:

@@ -1,18 +1,18 @@
 """Opens some of the runs to decide which variable is read, and how."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from ...errors import InputError
 from ...formats.readers import open_field
+from ...formats.times import time_dims
 from ...geometry import Geometry
 from ...settings import parse
 from ..design import design_of
 from ..settings import SourceSettings
 from ..sources import Run, Source
 from .folder import Folder
-from .names import Meaning, is_time, meanings, names_runs, says
-from .section import Section
+from .names import Meaning, is_position, meanings
+from .section import Section, line
 from .series import escaped
 
 _FILES_TRIED = 3
@@ -28,6 +28,7 @@ class Output:
     paths: dict[int, str]
     """By row."""
     meaning: Meaning
+    variables: dict[str, Meaning]
     source: Source | None = None
     """None if they cannot be read."""
     geometry: Geometry | None = None
@@ -37,7 +38,6 @@ class Output:
     """It seems so, even if it does not fit the table."""
     by_order: bool = False
     """Nothing but their order matches the stack's runs to the rows."""
-    variables: dict[str, Meaning] = field(default_factory=dict)
     grounds: list[str] = field(default_factory=list)
     """Files of the ground that the runs wrote."""
 
@@ -62,7 +62,7 @@ class Output:
 
     def attempt(self, folder: Folder, key: str, value: object, why: str) -> bool:
         """Keeps a guess only if the runs can be read with it."""
-        before = replace(self.section, keys=dict(self.section.keys), guesses=dict(self.section.guesses))
+        before = self.section.copy()
         self.section.guess(key, value, why)
         try:
             self.read(folder)
@@ -83,74 +83,75 @@ def _source(folder: Folder, section: Section) -> Source:
 
 def open_output(folder: Folder, section: Section, paths: dict[int, str], named: Meaning) -> Output:
     """With the best of the files' variables that can be read."""
-    variables = meanings(_variables(folder, section, list(dict.fromkeys(paths.values()))))
-    has_ground = any(own.kind == "ground" for own in variables.values())
+    files = list(dict.fromkeys(paths.values()))[:_FILES_TRIED]
+    variables = meanings(_offered(folder, section, files, _NO_VARIABLE))
+    outputs = _offered(folder, section, files, None)
+    kinds = {own.kind for own in variables.values()}
 
     def rank(name: str) -> tuple[bool, int, int]:
         own = variables[name]
-        return not own.wanted or (own.kind == "level" and not has_ground and _has_depth(variables)), own.rank, len(name)
+        return not own.wanted or (own.kind == "level" and kinds & {"ground", "depth"} == {"depth"}), own.rank, len(name)
 
+    names = sorted((name for name in variables if name in outputs or not outputs), key=rank)
+    if names and variables[names[0]].kind in ("depth", "deposit", "level"):
+        # Another quantity must not stand in for a depth that cannot be read.
+        tried = [name for name in names if variables[name].kind == variables[names[0]].kind]
+    else:
+        tried = names if outputs and names else [""]
     failed = []
-    for name in sorted(variables, key=rank)[:_MOST_LISTED] or [""]:
-        own = replace(section, keys=dict(section.keys), guesses=dict(section.guesses), others=list(section.others))
-        output = Output(own, paths, _joined(named, variables[name]) if name else named, variables=variables)
-        if name:
-            own.keys["variable"] = name
-        try:
-            output.read(folder)
-            _list_others(output, sorted(variables, key=rank))
-            _reduce_time(folder, output)
+    for name in tried[:_MOST_LISTED]:
+        for spelling in spellings(name):
+            output = Output(section.copy(), paths, _joined(named, variables[name]) if name else named, variables)
+            output.section.keys |= {"variable": spelling} if name else {}
+            try:
+                output.read(folder)
+            except InputError as error:
+                output.fault = str(error)
+                failed.append(output)
+                continue
+            _list_others(output, name, names)
+            _other_dimensions(folder, output)
             return output
-        except InputError as error:
-            output.fault = str(error)
-            failed.append(output)
-            # Another quantity must not stand in for a depth that cannot be read.
-            if name and variables[name].kind != "unknown":
-                break
     return failed[0]
 
 
-def _list_others(output: Output, names: list[str]) -> None:
+def spellings(variable: str) -> list[str]:
+    """First without its groups, as HEC-RAS's flow areas are then read together."""
+    return list(dict.fromkeys([variable.rpartition("/")[2] if variable.count("/") > 1 else variable, variable]))
+
+
+def _list_others(output: Output, chosen: str, names: list[str]) -> None:
     section, coords = output.section, output.geometry.coords if output.geometry else {}
-    chosen = section.keys.get("variable")
-    if rest := [name for name in names if name != chosen and name not in coords and not names_runs(name)]:
-        own = output.variables[str(chosen)]
+    rest = dict.fromkeys(spellings(name)[0] for name in names if name not in coords and not is_position(name))
+    if chosen and (others := [name for name in rest if name != spellings(chosen)[0]]):
+        own = output.variables[chosen]
         section.guesses["variable"] = f"by its name this is {own}; the other variables are listed as comments."
-        section.others += [("variable", name, "") for name in rest[:_MOST_LISTED]]
-
-
-def _has_depth(variables: dict[str, Meaning]) -> bool:
-    return any(own.kind == "depth" for own in variables.values())
+        section.others += [("variable", name, "") for name in others[:_MOST_LISTED]]
 
 
 def _joined(file: Meaning, variable: Meaning) -> Meaning:
-    if not file.wanted or variable.kind == "unknown":
-        return replace(file, peak=file.peak or variable.peak)
-    return replace(variable, peak=file.peak or variable.peak)
+    return replace(variable if file.wanted and variable.kind != "unknown" else file, peak=file.peak or variable.peak)
 
 
-def _variables(folder: Folder, section: Section, paths: list[str]) -> list[str]:
-    """A reader names them when it is asked for one that is not there."""
-    with suppress(InputError):
-        request = replace(_source(folder, section).request, variable=_NO_VARIABLE)
-        for path in paths[:_FILES_TRIED]:
-            try:
-                with open_field(folder.full(path), request):
-                    return []
-            except InputError as error:
-                if names := getattr(error, "names", None):
-                    return list(names)
+def _offered(folder: Folder, section: Section, paths: list[str], variable: str | None) -> list[str]:
+    """A reader names a file's outputs if it cannot choose, and all its variables if asked for one that is not there."""
+    for path in paths:
+        try:
+            with open_field(folder.full(path), replace(_source(folder, section).request, variable=variable)):
+                return []
+        except InputError as error:
+            if names := getattr(error, "names", None):
+                return list(names)
     return []
 
 
-def _reduce_time(folder: Folder, output: Output) -> None:
-    if (geometry := output.geometry) is None:
-        return
-
-    def counts_time(dim: str) -> bool:
-        units = str(geometry.coords[dim].attrs.get("units", "")) if dim in geometry.coords else ""
-        return is_time(dim) or says("since", units)
-
-    if times := list(filter(counts_time, geometry.dims)):
+def _other_dimensions(folder: Folder, output: Output) -> None:
+    assert output.geometry is not None
+    if times := time_dims(output.geometry):
         why = "each cell's largest value over time is taken. Without this key, every time step is emulated."
         output.attempt(folder, "reduce", dict.fromkeys(times, "max"), why)
+    geometry = output.geometry
+    placed = {dim for name in geometry.position_names or () for dim in geometry.coords[name].dims}
+    if placed and (rest := [dim for dim in geometry.dims if dim not in placed and geometry.sizes[dim] > 1]):
+        cure = line("select", {rest[0]: 0})
+        output.section.guesses["select"] = f"a map is emulated for each {rest[0]}. For only one, add {cure}."

@@ -19,6 +19,9 @@ class Section:
         self.keys[key] = value
         self.guesses[key] = why
 
+    def copy(self) -> "Section":
+        return Section(dict(self.keys), dict(self.guesses), dict(self.remarks), list(self.others))
+
     def lines(self) -> list[str]:
         found = [comment(f"Guess: {toml_key(key)}: {why}") for key, why in self.guesses.items() if key not in self.keys]
         for key, value in self.keys.items():

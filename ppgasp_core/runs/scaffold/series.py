@@ -105,7 +105,7 @@ def _form(texts: list[str], cells: list[str]) -> str:
         return ""
     if "." in texts[0]:
         return f".{len(texts[0].partition('.')[2])}f"
-    return f"0{min(map(len, texts))}d" if any(text != id_key(text) for text in texts) else "d"
+    return f"0{min(map(len, texts))}d" if any(text[0] == "0" != text for text in texts) else "d"
 
 
 def _checked(pattern: str, columns: tuple[str, ...], table: Table, fitting: set[str]) -> Series:
@@ -145,14 +145,15 @@ def _alike(files: list[str], number: str) -> Iterator[tuple[list[Pieces], list[l
     for group in groups.values():
         counters = defaultdict(list)
         for at in range(1, len(group[0]), 2):
-            if len(set(values := tuple(id_key(pieces[at]) for pieces in group))) > 1:
+            if len(set(values := tuple(pieces[at].lstrip("0") for pieces in group))) > 1:
                 counters[values].append(at)
         if counters:
             yield group, list(counters.values())
 
 
 def _by_number(files: list[str], table: Table) -> Iterator[Series]:
-    columns = {name: cells for name, cells in distinct_columns(table).items() if all(map(str.isdigit, cells))}
+    whole = {name: cells for name, cells in distinct_columns(table).items() if all(map(str.isdecimal, cells))}
+    columns = {name: {cell: row for row, cell in enumerate(cells)} for name, cells in whole.items()}
     for group, counters in _alike(files, _WHOLE):
         for places in counters:
             parts = defaultdict(list)
@@ -163,22 +164,33 @@ def _by_number(files: list[str], table: Table) -> Iterator[Series]:
                     yield from _numbered(part, places, columns, table)
 
 
-def _numbered(part: list[Pieces], places: list[int], columns: dict[str, list[str]], table: Table) -> Iterator[Series]:
-    numbers = [id_key(pieces[places[0]]) for pieces in part]
+def _numbered(
+    part: list[Pieces], places: list[int], columns: dict[str, dict[str, int]], table: Table
+) -> Iterator[Series]:
+    numbers = [str(int(pieces[places[0]])) for pieces in part]
 
-    def series(name: str, cells: dict[str, str], own: tuple[str, ...]) -> Series:
-        pattern = list(map(escaped, part[0]))
-        for at in places:
-            pattern[at] = _field(name, _form([each[at] for each in part], [cells.get(key, key) for key in numbers]))
-        return _checked("".join(pattern), own, table, {"".join(pieces) for pieces in part})
+    def series(name: str, rows: dict[str, int], own: tuple[str, ...]) -> Series:
+        found = {rows[number]: pieces for number, pieces in zip(numbers, part, strict=True) if number in rows}
+        cells = [table.rows[row][table.names.index(name)] if own else str(row + (name == "row")) for row in found]
+        pattern, paths = list(map(escaped, part[0])), {row: "".join(pieces) for row, pieces in found.items()}
+        for at in places if found else ():
+            form = _form([pieces[at] for pieces in found.values()], cells)
+            pattern[at] = _field(name, form)
+            # Some numbers may be padded and others not.
+            paths = {
+                row: path
+                for row, path in paths.items()
+                if not form or format(int(text := found[row][at]), form) == text
+            }
+        return Series("".join(pattern), own, paths, len(part) - len(paths))
 
-    for name, keys in columns.items():
+    for name, rows in columns.items():
         # An input of whole numbers may share some with the files by chance.
-        if names_runs(name) or {*numbers} <= {*keys} or {*keys} <= {*numbers}:
-            yield series(name, dict(zip(keys, table.texts(name), strict=True)), (name,))
-    count = "index" if "0" in numbers else "row"
-    if table.find(count) is None and not (by_order := series(count, {}, ())).spare:
-        yield by_order
+        if names_runs(name) or sum(number in rows for number in numbers) == min(len(numbers), len(rows)):
+            yield series(name, rows, (name,))
+    count, first = ("index", 0) if "0" in numbers else ("row", 1)
+    if table.find(count) is None and max(map(int, numbers)) - first < len(table.rows):
+        yield series(count, {number: int(number) - first for number in numbers}, ())
 
 
 def _by_values(files: list[str], table: Table) -> Iterator[Series]:

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from ...errors import InputError, listing
+from ..settings import ground_place
 from .folder import Folder
 from .inputs import find_inputs
 from .maps import add_crs, add_ground, add_mask, terrain_under
@@ -68,6 +69,8 @@ def _validation(folder: Folder, training: Output, heldout: Output | None, inputs
     # Guesses that were made for the training runs need not be told twice.
     for key in (key for key, value in section.keys.items() if training.section.keys.get(key) == value):
         section.guesses.pop(key, None)
+    if "ground" in training.section.keys:
+        section.keys.setdefault("ground", "")
     section.others = []
     return section
 
@@ -81,7 +84,7 @@ def _unlike(folder: Folder, training: Output, heldout: Output, inputs: list[str]
         return f"it lacks {listing(lacking)}."
     kinds = {each.meaning.kind if "ground" not in each.section.keys else "depth" for each in (training, heldout)}
     # [validation] takes these keys from [runs] if both are stacks or both are files.
-    inherited = ("stack" in keys) == ("stack" in own) and {"id", "reduce", "ground"} & (keys.keys() - own.keys())
+    inherited = ("stack" in keys) == ("stack" in own) and {"id", "reduce", "variable"} & (keys.keys() - own.keys())
     if len(kinds - {"unknown"}) > 1 or inherited:
         return "its runs seem to hold something else."
     try:
@@ -94,8 +97,9 @@ def _unlike(folder: Folder, training: Output, heldout: Output, inputs: list[str]
 def _rebase(section: Section, folder: Folder, base: str) -> None:
     def moved(key: str, value: Any) -> Any:
         if key == "files" or (key in _PATHS and value in folder.files):
-            # A leading ~ would be read as the home folder.
-            start = "" if base == "." and not value.startswith("~") else f"{base}/"
+            # A leading ~ would be read as the home folder, and a ground without a suffix as a variable.
+            plain = not value.startswith("~") and (key != "ground" or ground_place(value)[0])
+            start = "" if base == "." and plain else f"{base}/"
             return (escaped(start) if key == "files" else start) + value
         return value
 

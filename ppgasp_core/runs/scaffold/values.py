@@ -7,9 +7,9 @@ import numpy as np
 
 from ...errors import InputError
 from ...formats.markers import Extremes
-from ...formats.readers import open_field
 from ...geometry import Tiling
 from ...gp.arrays import Array
+from ..ground import like_levels
 from .folder import Folder
 from .output import Output
 
@@ -28,10 +28,10 @@ def settled_sample(folder: Folder, output: Output) -> Array:
         if output.attempt(folder, "nodata_value", markers[0], why):
             values = _sample(output)
     gaps = np.isnan(values)
-    if (gaps.any(axis=0) == gaps.all(axis=0)).all():
+    if output.geometry is None or (gaps.any(axis=0) == gaps.all(axis=0)).all():
         return values
     wet = values[~gaps]
-    from_zero = output.meaning.kind != "level" and 0 <= wet.min() <= wet.max() / 10
+    from_zero = output.meaning.kind != "level" and not like_levels(wet.min(), wet.max(), output.geometry)
     if output.meaning.kind in ("depth", "deposit") or from_zero:
         output.attempt(folder, "nodata", "zero", "some cells are no-data in only some runs, which is taken for dry.")
     else:
@@ -57,7 +57,7 @@ def _sample(output: Output) -> Array:
     runs = [output.runs[at] for at in _spread(len(output.runs), _RUNS)]
     for path, own in groupby(runs, lambda run: run.path):
         # A run that cannot be read is for ingest to report.
-        with suppress(InputError), open_field(path, source.request) as opened:
+        with suppress(InputError), source.open(path) as opened:
             for field in (source.aligned(opened, run, geometry) for run in own):
                 rows.append(np.concatenate([np.ravel(field.read(window)) for window in windows]))
     return np.array(rows) if rows else np.empty((0, 0))
