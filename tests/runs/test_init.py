@@ -96,7 +96,7 @@ def test_the_peak_series_is_picked_and_the_others_are_listed(tmp_path, start, pe
         ["WATER DEPTH", "FREE SURFACE", "VELOCITY U", "BOTTOM"],
         ["maxele.63.nc", "fort.63.nc", "maxvel.63.nc", "fort.64.nc"],
         ["zeta_max", "time_of_zeta_max"],
-        ["Maximum Water Surface", "Water Surface", "Cells Minimum Elevation"],
+        ["Maximum Water Surface", "Water Surface", "Minimum Water Surface", "Cells Minimum Elevation"],
         ["depothickFin", "depothick", "cloud_load"],
         ["sfincs_map.nc", "sfincs_his.nc"],
         ["depth", "depth_averaged_velocity"],
@@ -144,11 +144,20 @@ def test_the_id_is_the_column_in_the_names_whatever_it_is_called(tmp_path, ids, 
     assert "runs.id" in guesses
 
 
-def test_inputs_that_name_the_files_stay_inputs(tmp_path):
-    table = pd.DataFrame({"mu": np.repeat([0.1, 0.25], 4), "xi": [500, 1000, 1500, 2000] * 2})
-    write(tmp_path, table, "mu{mu:.2f}_xi{xi}.asc")
+@pytest.mark.parametrize("pattern", ["mu{mu:.2f}_xi{xi}.asc", "{vent}_{xi}.asc", "volume_{volume}.asc"])
+def test_inputs_that_name_the_files_stay_inputs(tmp_path, pattern):
+    columns = {"mu": [0.1, 0.254] * 4, "xi": np.repeat([5, 10, 15, 20], 2), "vent": ["north", "south"] * 4}
+    write(tmp_path, table := pd.DataFrame(columns).assign(volume=3 ** np.arange(8)), pattern)
     study = init(tmp_path)[0]
-    assert (study["runs"]["files"], list(study["inputs"])) == ("mu{mu:.2f}_xi{xi}.asc", ["mu", "xi"])
+    assert (study["runs"]["files"], list(study["inputs"])) == (pattern, list(table))
+
+
+def test_the_design_is_the_table_that_accounts_for_the_files(tmp_path):
+    write(tmp_path, TABLE, "r{run}.asc", name="runs.csv")
+    pd.DataFrame({"id": range(1, 7), "x": np.arange(6) ** 2}).to_csv(tmp_path / "gauges.csv", index=False)
+    study, _, guesses = init(tmp_path)
+    assert study["runs"]["design"] == "runs.csv"
+    assert "gauges.csv" in guesses["runs.design"]
 
 
 def test_two_columns_that_fit_the_names_are_told(tmp_path):
@@ -225,6 +234,59 @@ def test_the_depth_is_picked_among_variables_and_reduced_over_time(tmp_path):
     assert '# variable = "zsmax"' in text
     assert '# variable = "x"' not in text
     assert {"runs.variable", "runs.reduce"} <= set(guesses)
+
+
+@pytest.mark.parametrize(
+    ("level", "ground", "attrs", "used"),
+    [
+        ("stage", "elevation", {}, True),
+        ("zeta_max", "depth", {"positive": "down"}, True),
+        ("zeta_max", "depth", {}, False),
+    ],
+)
+def test_a_level_gets_its_ground_if_the_sign_is_known(tmp_path, level, ground, attrs, used):
+    bed = np.full(VALUES[0].shape, 100.0)
+
+    def variables(values):
+        maps = {level: values + bed, "bed_drag": bed / 9, "max_courant": values}
+        stored = ("y", "x"), -bed if ground == "depth" else bed, attrs
+        return {name: (("y", "x"), each) for name, each in maps.items()} | {ground: stored}
+
+    write_datasets(tmp_path, "r{run}.nc", variables)
+    study, _, guesses = init(tmp_path)
+    assert (study["runs"]["variable"], study["runs"].get("ground")) == (level, ground if used else None)
+    assert "runs.ground" in guesses
+    assert (max(study["hazard"]["thresholds"]) < 3) == used
+
+
+def test_a_ground_file_is_found_from_another_folder_and_spares_held_out_depths(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(folder := tmp_path / "runs", TABLE, "res{run}.mxe", values=VALUES + 100)
+    (folder / "dem.asc").write_text(esri_text(np.full(VALUES[0].shape, 100)))
+    (held := design(4, seed=1, first_id=100)).to_csv(folder / "test.csv", index=False)
+    stack(held).to_netcdf(folder / "test.nc")
+    study = init(folder, tmp_path / "study.toml")[0]
+    assert (study["runs"]["ground"], study["validation"]["ground"]) == ("runs/dem.asc", "")
+
+
+def test_the_depth_is_picked_among_the_columns_of_points(tmp_path):
+    TABLE.to_csv(tmp_path / "design.csv", index=False)
+    east, north = (each.ravel() for each in np.meshgrid(X, Y))
+    for run, values in zip(TABLE["run"], VALUES.reshape(8, -1), strict=True):
+        points = pd.DataFrame({"x": east, "y": north, "speed": 2 * values, "depth": values})
+        points.to_csv(tmp_path / f"r{run}.csv", index=False)
+    study, text, _ = init(tmp_path)
+    assert study["runs"]["variable"] == "depth"
+    assert '# variable = "speed"' in text
+
+
+def test_a_damaged_depth_is_told_and_not_replaced_by_a_velocity(tmp_path):
+    write(tmp_path, TABLE, "r{run}_velocity.asc")
+    for run in TABLE["run"]:
+        (tmp_path / f"r{run}_depth.tif").write_bytes(b"II*\0cut")
+    path, guesses = write_study_file(str(tmp_path))
+    assert load_study(path).runs.files.endswith("_depth.tif")
+    assert any(guess.startswith("runs.fault: ") for guess in guesses)
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e4])

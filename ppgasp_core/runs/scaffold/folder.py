@@ -48,13 +48,17 @@ def is_held_out(path: str) -> bool:
     return says(r"test\w*|valid\w*|held\w*|holdout", path)
 
 
+def named_as_design(path: str) -> bool:
+    return says(_DESIGN, os.path.basename(path))
+
+
 def look(path: str) -> Folder:
     folder = Folder(path, list(_entries(path)))
     alike, crowd = Counter(map(shape, folder.files)), Counter(map(os.path.dirname, folder.files))
 
     def unlike_a_design(path: str) -> tuple[bool, bool, int, int]:
         tabular = path.lower().endswith((".csv", ".tsv", ".xlsx"))
-        return not says(_DESIGN, os.path.basename(path)), not tabular, path.count("/"), crowd[os.path.dirname(path)]
+        return not named_as_design(path), not tabular, path.count("/"), crowd[os.path.dirname(path)]
 
     singles = [path for path in folder.files if alike[shape(path)] < SHORTEST_SERIES]
     for single in sorted(singles, key=unlike_a_design)[:_MOST_LOOKED_AT]:
@@ -65,7 +69,7 @@ def look(path: str) -> Folder:
 
 def _sort_in(folder: Folder, path: str) -> None:
     kind, name = detect(folder.full(path)), os.path.basename(path)
-    tabular = kind in ("table", "excel") or (kind == "r" and says(_DESIGN, name))
+    tabular = kind in ("table", "excel") or (kind == "r" and named_as_design(path))
     if says("mask", name):
         folder.masks.append(path)
     elif not tabular and meaning(name).kind == "ground":

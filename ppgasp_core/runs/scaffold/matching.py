@@ -2,11 +2,12 @@
 
 import os
 import re
+from math import gcd
 
 from ...errors import InputError, listing
 from ...formats.numbers import parse_number
 from ...formats.table import Table
-from .folder import SHORTEST_SERIES, Folder, is_held_out, shape
+from .folder import SHORTEST_SERIES, Folder, is_held_out, named_as_design, shape
 from .names import Meaning, meaning, names_runs, says, words
 from .output import Output, open_output
 from .section import Section
@@ -29,12 +30,16 @@ def training_runs(folder: Folder) -> Output:
         for paths in ([path for path in folder.files if path not in designs[:1]], folder.stacks)
     )
     found = [output for design in designs if (output := _runs_of(folder, design, files, stacks))]
-    # The first of those that can be read.
-    output = min(found, key=lambda each: each.fault is not None) if found else _own_outputs(folder, designs[0], files)
+    output = min(found, key=_unlike_a_design) if found else _own_outputs(folder, designs[0], files)
     chosen = output.section.keys
     if rest := [path for path in designs if path not in chosen.values() and path.lower().endswith((".csv", ".xlsx"))]:
         output.section.guesses["design"] = f"this table is taken for the design, and not {listing(rest, 3)}."
     return output
+
+
+def _unlike_a_design(output: Output) -> tuple[bool, bool, int]:
+    by_files = len(output.paths) if "files" in output.section.keys else 0
+    return output.fault is not None, not named_as_design(output.section.keys["design"]), -by_files
 
 
 def held_out_runs(folder: Folder, training: Output) -> Output | None:
@@ -72,7 +77,8 @@ def _runs_of(folder: Folder, design: str, files: list[str], stacks: list[str]) -
         return None
     most = max(len(each.paths) for each in opened + fitting)
     best = min(opened + fitting, key=lambda each: _doubt(each, most))
-    rest = [("files", each.pattern, f"{len(each.paths)} runs") for each in series]
+    faults = {each.section.keys["files"]: ", which cannot be read" for each in opened if each.fault}
+    rest = [("files", each.pattern, f"{len(each.paths)} runs{faults.get(each.pattern, '')}") for each in series]
     rest += [("stack", each.section.keys["stack"], "") for each in fitting]
     rest = [other for other in rest if other[1] not in best.section.keys.values()]
     key = "files" if "files" in best.section.keys else "stack"
@@ -173,7 +179,7 @@ def _own_outputs(folder: Folder, design: str, files: list[str]) -> Output:
 def _from_series(folder: Folder, design: str, series: Series, named: Meaning | None = None) -> Output:
     table, section = folder.tables[design], Section({"design": design})
     id_column = _id_column(table)
-    if len(series.columns) == 1 and _is_id(table, series.columns[0], id_column):
+    if len(series.columns) == 1 and _is_id(table, series, id_column):
         if series.columns != ("run",):
             section.guess("id", series.columns[0], "its values are in the files' names, so it is no input.")
     elif id_column not in (None, "run"):
@@ -181,10 +187,15 @@ def _from_series(folder: Folder, design: str, series: Series, named: Meaning | N
     section.keys["files"] = series.pattern
     if not series.columns:
         _add(section, "files", "no column holds the files' numbers, so the files go by the order of the rows.")
+    elif inputs := [name for name in series.columns if name != section.keys.get("id", "run")]:
+        _add(section, "files", f"the names hold the values of {listing(inputs)}, which are taken for inputs, not ids.")
     if series.rival:
         _add(section, "files", f"{series.rival} fits too, and gives the files to other rows: check which is right.")
     if series.siblings > 1:
         _add(section, "files", f"each run has {series.siblings} such files (times, grids or parts); only this is read.")
+    if series.elsewhere:
+        why = f"{series.elsewhere} more rows have files with another number in their paths. Add a column of it."
+        _add(section, "files", why)
     if series.spare:
         section.remarks["files"] = f"{series.spare} more such files have no row in this table"
     paths = {row: path for row, path in series.paths.items() if _is_filled(folder.full(path))}
@@ -196,15 +207,17 @@ def _is_filled(path: str) -> bool:
     return os.path.isdir(path) or (os.path.isfile(path) and os.path.getsize(path) > 0)
 
 
-def _is_id(table: Table, column: str, by_name: str | None) -> bool:
+def _is_id(table: Table, series: Series, by_name: str | None) -> bool:
     """Files may also be named by an input, as volume_5000.asc is."""
+    (column,) = series.columns
     cells = distinct_columns(table).get(column)
     if cells is None or not _are_labels(cells):
         return False
     if names_runs(column) or not all(map(str.isdecimal, cells)):
         return True
-    numbers = list(map(int, cells))
-    return max(numbers) - min(numbers) < 2 * len(numbers) or (by_name is None and len(table.names) > 1)
+    numbers, label = list(map(int, cells)), words(series.pattern.partition("{")[0]).rpartition(" ")[2]
+    like_input = by_name or len(table.names) == 1 or gcd(*numbers) % 5 == 0 or label == words(column)
+    return max(numbers) - min(numbers) < 2 * len(numbers) or not like_input
 
 
 def _check_order(folder: Folder, design: str, pattern: str) -> None:

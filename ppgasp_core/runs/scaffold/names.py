@@ -15,15 +15,18 @@ _KINDS: tuple[tuple[Kind, str], ...] = (
     ("other", r"\w*(vel|velocity|speed|momentum|flux|pressure|energy|haz|hazard|time|stress)|vitesse.*|discharge"),
     ("other", r"[uv]|[uvq][xy]|[vqt] ?max|max ?vcd?|(max|init|total)tm|arrival|duration|temp|temperature|froude"),
     ("other", r"pfv|ppr|pta|pke|[vpt]flow[xy]?|treach|basechange|hentr\w*|hrelease|pdyn|maxwvel|(min|max)(pr|rs)"),
-    ("other", r"friction|manning|roughness|ashcon|area|erosion|ers|fort (6[124]|7\d|1\d|2\d)|min|minimum|error"),
+    ("other", r"friction|manning|roughness|ashcon|area|erosion|ers|fort (6[124]|7\d|1\d|2\d)|error|frottement"),
+    ("other", r"min(imum)?\b(?! elevation).*|courant|(boundary|starting) .*"),
     ("ground", r"(bed|bottom|ground) (level|elevation)|minimum elevation|flowelem bl|bedlevel|zb|bottom|fond"),
     ("level", r"(water|free) ?(level|surface)( elevation)?|surface (elevation|libre|height.*)|cote.*|max ?elev?\w*"),
     ("level", r"level|stage|zeta|eta|ssh|wse|wsel|wl|zs|zsmax|mesh \d d s 1|mxe|fort 63"),
-    ("ground", r"elev|elevation|dem|dtm|terrain|topo|topography|ground|bed|bathy|bathymetry"),
+    ("ground", r"elev|elevation|dem|dtm|terrain|topo|topography|ground|bed|bathy|bathymetry|geo"),
     ("deposit", r"deposit( file)?|depothick|(mass )?load(ing)?|kg m 2|tephra|dep"),
     ("depth", r"\w*depth|\w*height|\w*heightrecord|thickness|hauteur.*|inundation|h|hmax|maxh|hflow|pft|pfd|ft|wd"),
 )
 _PEAK = r"max\w*|\w*max|peak|pft|pfd|mxe|\w*record|fin|final"
+_BARE_PEAK = r"\b(max|maximum|peak|fgmax|valuemax)( \d+)*( (asc|tiff?|nc|txt|dat|csv|xyz|npy|grd))?( gz)?$"
+_AFTER_A_GROUND = r"( (c|z|m|ft|nodes?|faces?|cells?|\d+))*"
 _FINAL = r"fin|final"
 _RANKS: list[tuple[Kind, bool]] = [
     ("depth", True),
@@ -37,8 +40,8 @@ _RANKS: list[tuple[Kind, bool]] = [
     ("other", True),
     ("other", False),
 ]
-# Beside these levels, "depth" is that of the sea bed below the datum.
-_LEVELS_OVER_A_DEPTH = r"zeta( max)?"
+# Names that mean the ground only beside these levels, and whether they count downwards.
+_GROUNDS_BESIDE = {"zeta": {"depth": True, "h": True}, "zeta_max": {"depth": True}, "stage": {"z": False}}
 _LAYOUT = r"(.* )?(x|y|lon|lat|east(ing)?|north(ing)?|nodes|coordinate|indexes|range)|time|crs|mesh( \d d)?|run"
 _RUN_WORDS = (
     r"(run|sim|simulation|case|member|ens|scenario|event|job|task|sample|trial|exp|experiment|plan|storm|row"
@@ -47,7 +50,7 @@ _RUN_WORDS = (
 _COUNT_WORDS = r"(id|index|idx|no|nr|num|number|name|hash)"
 _REMARKS = (
     r"(.* )?(notes?|comments?|remarks?|description|label|status|path|file|filename|folder|directory|date|timestamp"
-    r"|host|hostname|user|author|seed|exit code|(run|wall|cpu) ?time( \w+)?|elapsed( \w+)?)"
+    r"|host|hostname|user|author|seed|batch|exit code|(run|wall|cpu) ?time( \w+)?|elapsed( \w+)?)"
     # AvaFrame adds what each run cost to its table.
     r"|time (loop|force|force sph|pos|neigh|field)|n (save|iter|part)"
 )
@@ -59,7 +62,7 @@ class Meaning:
     peak: bool
     """It is the largest value over time, or a final deposit."""
     downward: bool = False
-    """A ground that is given as its depth below the datum."""
+    """A ground that may be given as its depth below the datum."""
 
     @property
     def rank(self) -> int:
@@ -86,7 +89,7 @@ def says(pattern: str, name: str) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def meaning(path: str) -> Meaning:
+def meaning(path: str, is_file: bool = True) -> Meaning:
     """Of a file or variable. Its folders or groups count where its own name says nothing."""
     for name in reversed(path.split("/")):
         found = [
@@ -96,17 +99,24 @@ def meaning(path: str) -> Meaning:
         ]
         kind: Kind = min(found)[2] if found else "unknown"
         peak = says(_PEAK, name) and (kind == "deposit" or not says(_FINAL, name))
+        rest = words(name)[-min(found)[0] :] if found else ""
+        # The ground has no peak, and "bed shear" is no ground.
+        if kind == "ground" and (peak or (not is_file and not re.fullmatch(_AFTER_A_GROUND, rest))):
+            kind = "unknown"
+        if kind == "unknown":
+            peak = bool(re.search(_BARE_PEAK, words(name)))
         if found or peak:
-            # The ground has no peak, so that word belongs to the run's name.
-            return Meaning("unknown" if peak and kind == "ground" else kind, peak)
+            return Meaning(kind, peak)
     return Meaning("unknown", False)
 
 
 def meanings(variables: list[str]) -> dict[str, Meaning]:
     """Of the variables of one file."""
-    sea = any(re.fullmatch(_LEVELS_OVER_A_DEPTH, words(name)) for name in variables)
+    beds = {name: True for name in variables if says(r"bathy\w*", name)}
+    for level in variables:
+        beds |= _GROUNDS_BESIDE.get(level, {})
     return {
-        name: Meaning("ground", False, True) if sea and name in ("depth", "h") else meaning(_own_name(name))
+        name: Meaning("ground", False, beds[name]) if name in beds else meaning(_own_name(name), False)
         for name in variables
     }
 

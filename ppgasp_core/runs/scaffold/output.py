@@ -11,7 +11,7 @@ from ..design import design_of
 from ..settings import SourceSettings
 from ..sources import Run, Source
 from .folder import Folder
-from .names import Meaning, is_position, meanings
+from .names import Meaning, is_position, meanings, says
 from .section import Section, line
 from .series import escaped
 
@@ -50,6 +50,8 @@ class Output:
         self.by_order = not labels and list(places.values()) == list(range(len(table.rows)))
         ids = [(design.ids[row], folder.full(path)) for row, path in self.paths.items()]
         runs = [Run(run, path, places.get(run), "") for run, path in ids if run in places or not source.settings.stack]
+        if not runs:
+            raise InputError(f"{source.settings.files}: all these files are empty. Copy or run them again.")
         for run in runs[:_FILES_TRIED]:
             try:
                 self.geometry = source.describe(run).geometry
@@ -57,7 +59,7 @@ class Output:
             except InputError:
                 if run == runs[:_FILES_TRIED][-1]:
                     raise
-        self.source, self.runs, self.fault = source, runs, next(iter(faults), None if runs else "every file is empty.")
+        self.source, self.runs, self.fault = source, runs, next(iter(faults), None)
         self.stack_of_runs = abs(len(places) - len(ids)) <= len(ids) / 2
 
     def attempt(self, folder: Folder, key: str, value: object, why: str) -> bool:
@@ -88,16 +90,19 @@ def open_output(folder: Folder, section: Section, paths: dict[int, str], named: 
     outputs = _offered(folder, section, files, None)
     kinds = {own.kind for own in variables.values()}
 
-    def rank(name: str) -> tuple[bool, int, int]:
+    def rank(name: str) -> tuple[bool, bool, bool, bool, int, int]:
         own = variables[name]
-        return not own.wanted or (own.kind == "level" and kinds & {"ground", "depth"} == {"depth"}), own.rank, len(name)
+        groundless = own.kind == "level" and "ground" not in kinds
+        # The channels of a coupled model make no map.
+        return not own.wanted, own.kind == "unknown", says("1 d", name), groundless, own.rank, len(name)
 
     names = sorted((name for name in variables if name in outputs or not outputs), key=rank)
     if names and variables[names[0]].kind in ("depth", "deposit", "level"):
         # Another quantity must not stand in for a depth that cannot be read.
         tried = [name for name in names if variables[name].kind == variables[names[0]].kind]
     else:
-        tried = names if outputs and names else [""]
+        # A reader that needs no name knows its usual variable.
+        tried = names if names and (outputs or (len(names) == 1 and not variables[names[0]].wanted)) else [""]
     failed = []
     for name in tried[:_MOST_LISTED]:
         for spelling in spellings(name):
@@ -122,6 +127,7 @@ def spellings(variable: str) -> list[str]:
 
 def _list_others(output: Output, chosen: str, names: list[str]) -> None:
     section, coords = output.section, output.geometry.coords if output.geometry else {}
+    names = sorted(names, key=lambda name: output.variables[name].kind == "unknown")
     rest = dict.fromkeys(spellings(name)[0] for name in names if name not in coords and not is_position(name))
     if chosen and (others := [name for name in rest if name != spellings(chosen)[0]]):
         own = output.variables[chosen]

@@ -1,11 +1,13 @@
 """Finds the patterns that give the rows of a table a file each."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice, product
+from math import isfinite
 
 from ...errors import InputError
 from ...formats.numbers import MISSING_WORDS, parse_number
@@ -14,7 +16,7 @@ from ..design import id_key, row_paths
 from .folder import SHORTEST_SERIES, shape
 from .names import meaning, names_runs, words
 
-_WHOLE, _DECIMAL = r"([0-9]+)", r"([0-9]+(?:\.[0-9]+)?)"
+_WHOLE, _DECIMAL = r"([0-9]+)", r"[0-9]+(?:\.[0-9]+)?"
 _MOST_TRIED = 200
 Pieces = list[str]
 """A path cut at its numbers, which stand at the odd places."""
@@ -31,6 +33,8 @@ class Series:
     """Files that fit, but have no row."""
     siblings: int = 1
     """How many such files each run has, which differ in a number."""
+    elsewhere: int = 0
+    """Rows whose files differ from the pattern in a number that no column holds."""
     rival: str | None = None
     """A pattern that gives the same files to other rows."""
 
@@ -70,7 +74,8 @@ def find_series(files: list[str], table: Table) -> list[Series]:
         owner = next((owners[path] for path in sorted(paths) if path in owners), None)
         if owner is None:
             owners |= dict.fromkeys(paths, len(kept))
-            kept.append(replace(best, siblings=len(family)))
+            rows = Counter(row for series in family for row in series.paths)
+            kept.append(replace(best, siblings=max(rows.values()), elsewhere=len(rows) - len(best.paths)))
         elif (
             best.columns
             and best.paths != (first := kept[owner]).paths
@@ -106,14 +111,6 @@ def _form(texts: list[str], cells: list[str]) -> str:
     if "." in texts[0]:
         return f".{len(texts[0].partition('.')[2])}f"
     return f"0{min(map(len, texts))}d" if any(text[0] == "0" != text for text in texts) else "d"
-
-
-def _checked(pattern: str, columns: tuple[str, ...], table: Table, fitting: set[str]) -> Series:
-    paths: list[str] = []
-    with suppress(InputError):
-        paths = row_paths(pattern, table, range(len(table.rows)))
-    found = {row: path for row, path in enumerate(paths) if path in fitting} if len({*paths}) == len(paths) else {}
-    return Series(pattern, columns, found, len(fitting) - len(found))
 
 
 def _by_text(files: list[str], table: Table) -> Iterator[Series]:
@@ -194,22 +191,35 @@ def _numbered(
 
 
 def _by_values(files: list[str], table: Table) -> Iterator[Series]:
-    """Names made of the inputs, as mu0.15_xi500.asc is."""
-    values = {name: [parse_number(row[at], table.decimal) for row in table.rows] for at, name in enumerate(table.names)}
-    for group, counters in _alike(files, _DECIMAL):
-        numbers = [[float(pieces[places[0]]) for pieces in group] for places in counters]
-        if len(counters) == 1 and all(map(float.is_integer, numbers[0])):
+    """Names made of the inputs, as north_mu0.15_xi500.asc is."""
+    columns = {name: table.texts(name) for name in table.names if table.names.count(name) == 1}
+    choices = sorted({word for name in columns for word in table.categories(name) or ()}, key=len, reverse=True)
+    part = "|".join([*(rf"(?<![A-Za-z]){re.escape(word)}(?![a-z])" for word in choices), _DECIMAL])
+
+    @cache
+    def written(name: str, form: str) -> set[str]:
+        numbers = (parse_number(cell, table.decimal) for cell in columns[name])
+        finite = (number for number in numbers if number is not None and isfinite(number))
+        if form.endswith("d"):
+            return {format(int(number), form) for number in finite if number.is_integer()}
+        return {format(number, form) for number in finite} if form else {*columns[name]}
+
+    def fields(group: list[Pieces], at: int) -> list[tuple[str, str]]:
+        texts, label = {pieces[at] for pieces in group}, words(group[0][at - 1]).rpartition(" ")[2]
+        forms = ("", _form(sorted(texts), []), "g")
+        fitting = {name: form for name in columns for form in reversed(forms) if texts <= written(name, form)}
+        return [item for item in fitting.items() if words(item[0]) == label] or list(fitting.items())
+
+    for group, counters in _alike(files, f"({part})"):
+        if len(counters) == 1 and all(pieces[counters[0][0]].isdecimal() for pieces in group):
             continue
-        choices = [[name for name in values if {*own} <= {*values[name]}] for own in numbers]
-        for at, places in enumerate(counters):
-            label = words(group[0][places[0] - 1]).rpartition(" ")[2]
-            choices[at] = [name for name in choices[at] if words(name) == label] or choices[at]
-        for columns in islice(product(*choices), _MOST_TRIED):
-            pattern = list(map(escaped, group[0]))
-            for name, places, own in zip(columns, counters, numbers, strict=True):
-                cells = dict(zip(values[name], table.texts(name), strict=True))
-                for at in places:
-                    texts = [pieces[at] for pieces in group]
-                    plain = texts == [f"{number:g}" for number in own] != [cells[number] for number in own]
-                    pattern[at] = _field(name, "g" if plain else _form(texts, [cells[number] for number in own]))
-            yield _checked("".join(pattern), columns, table, {"".join(pieces) for pieces in group})
+        places = [at for own in counters for at in own]
+        for chosen in islice(product(*(fields(group, at) for at in places)), _MOST_TRIED):
+            pieces, fitting = list(map(escaped, group[0])), set(map("".join, group))
+            for at, (name, form) in zip(places, chosen, strict=True):
+                pieces[at] = _field(name, form)
+            with suppress(InputError):
+                paths = row_paths("".join(pieces), table, range(len(table.rows)))
+                found = {row: path for row, path in enumerate(paths) if path in fitting}
+                if len(set(paths)) == len(paths):
+                    yield Series("".join(pieces), tuple(dict(chosen)), found, len(fitting) - len(found))

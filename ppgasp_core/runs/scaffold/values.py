@@ -28,6 +28,8 @@ def settled_sample(folder: Folder, output: Output) -> Array:
         if output.attempt(folder, "nodata_value", markers[0], why):
             values = _sample(output)
     gaps = np.isnan(values)
+    if len(values) > 1 and ((values == values[0]) | gaps).all():
+        output.section.guesses["output"] = f"the {len(values)} runs looked at are all alike. Check what is read."
     if output.geometry is None or (gaps.any(axis=0) == gaps.all(axis=0)).all():
         return values
     wet = values[~gaps]
@@ -64,7 +66,7 @@ def _sample(output: Output) -> Array:
 
 
 def thresholds(values: Array) -> list[float]:
-    """Round values that some runs exceed and others do not. None if the sample has no such values."""
+    """Round values that some runs exceed and others do not. Empty if the sample has none."""
     values = values[:, np.isfinite(values).all(axis=0)]
     if not values.size:
         return []
