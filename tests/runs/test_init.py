@@ -160,6 +160,16 @@ def test_the_design_is_the_table_that_accounts_for_the_files(tmp_path):
     assert "gauges.csv" in guesses["runs.design"]
 
 
+def test_runs_are_held_out_only_if_they_have_a_table(tmp_path):
+    write(tmp_path, TABLE, "testcase/r{run}.asc")
+    (tmp_path / "dem.asc").write_text(esri_text(VALUES[0]))
+    assert init(tmp_path)[0]["runs"]["files"] == "testcase/r{run}.asc"
+    write(tmp_path, TABLE, "train/r{run}.asc")
+    write(tmp_path, TABLE, name="testcase/design.csv")
+    study = init(tmp_path, tmp_path / "other.toml")[0]
+    assert (study["runs"]["files"], study["validation"]["files"]) == ("train/r{run}.asc", "testcase/r{run}.asc")
+
+
 def test_two_columns_that_fit_the_names_are_told(tmp_path):
     write(tmp_path, TABLE.assign(job=TABLE["run"].to_numpy()[::-1]), "r{run}.asc")
     study, _, guesses = init(tmp_path)

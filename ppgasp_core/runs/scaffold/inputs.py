@@ -54,7 +54,8 @@ def find_inputs(table: Table, runs: Section, rows: list[int]) -> tuple[Section, 
     inputs.others += [(name, {}, "never varies") for name in constant[:_LONGEST_LIST]]
     if gaps:
         why = f"lines {listing(sorted(gaps), 5)} of the design lack an input, and are left out."
-        runs.guess("missing", "skip", f"{runs.guesses.get('missing', '')} {why}".strip())
+        runs.keys["missing"] = "skip"
+        runs.tell("missing", why)
     return inputs, distributions
 
 

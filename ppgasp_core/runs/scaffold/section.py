@@ -19,6 +19,10 @@ class Section:
         self.keys[key] = value
         self.guesses[key] = why
 
+    def tell(self, key: str, why: str) -> None:
+        """Adds to what is said of a key."""
+        self.guesses[key] = f"{self.guesses[key]} {why[0].upper()}{why[1:]}" if key in self.guesses else why
+
     def copy(self) -> "Section":
         return Section(dict(self.keys), dict(self.guesses), dict(self.remarks), list(self.others))
 
