@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from .crs import crs_name, parse_crs, reproject_points
+from .crs import crs_name, reproject_points
 
 Attributes = Mapping[Any, Any]
 
 _USUAL_MAPPINGS = ("spatial_ref", "crs", "projected_coordinate_system", "wgs84")
-_LOOSE_KEYS = ("epsg", "epsg_code", "wkt", "esri_pe_string", "projection")
+_LOOSE_KEYS = ("epsg", "epsg_code", "crs", "wkt", "esri_pe_string", "projection")
 _DATUM_SHIFT = 1000
 """Metres by which two datums may differ."""
 
@@ -51,7 +51,13 @@ def mapping_crs(mapping: Attributes, metres: float) -> str | None:
 
     origin = {key: mapping[key] * metres for key in ("false_easting", "false_northing") if key in mapping}
     with suppress(pyproj.exceptions.CRSError, InputError, KeyError, TypeError, ValueError):
-        return crs_name(pyproj.CRS.from_cf({**mapping, **origin}).to_wkt())
+        system = pyproj.CRS.from_cf({**mapping, **origin})
+        if system.equals("EPSG:4326", ignore_axis_order=True):
+            return "EPSG:4326"
+        # At 70 a code has the same definition under another name, but an unnamed datum would match many.
+        known = system.datum and not system.datum.name.lower().startswith("un")
+        code = system.to_authority("EPSG", min_confidence=70) if known else None
+        return crs_name(":".join(code) if code else system.to_wkt())
     for key in ("proj4", "proj4_params", "proj4string", "proj4text"):
         with suppress(InputError, KeyError):
             return crs_name(str(mapping[key]))
@@ -74,15 +80,25 @@ def zone_crs(attrs: Attributes) -> tuple[str | None, tuple[str, ...]]:
     )
 
 
-def disagreement(implied: str, stated: str, x: float, y: float) -> tuple[str, ...]:
-    """A note if the study's system puts a point far from where the file's implied one does."""
+def far_apart(one: str, point: Any, other: str, other_point: Any) -> bool:
+    """Whether points in two systems are different places, beyond what a datum explains."""
     import pyproj
 
-    shift = np.inf
     with suppress(Exception):  # GDAL has no public class for a point that it cannot project.
-        here, there = (np.ravel(reproject_points(crs, "EPSG:4326", [x], [y])) for crs in (implied, stated))
-        shift = pyproj.Geod(ellps="WGS84").inv(*here, *there)[2]
-    kind = "degrees" if parse_crs(implied).is_geographic else implied[:60]
-    return (f"The files' positions seem to be in {kind}, but were read as {stated[:60]}. Check crs.",) * (
-        not shift < _DATUM_SHIFT
-    )
+        here = np.ravel(reproject_points(one, "EPSG:4326", point[:1], point[1:]))
+        there = np.ravel(reproject_points(other, "EPSG:4326", other_point[:1], other_point[1:]))
+        return not pyproj.Geod(ellps="WGS84").inv(*here, *there)[2] < _DATUM_SHIFT
+    return True
+
+
+def unrotated(mapping: Attributes, east: xr.Variable, north: xr.Variable) -> dict[str, xr.Variable]:
+    """True longitudes and latitudes, from those about a rotated pole."""
+    import pyproj
+
+    rotated, sizes = pyproj.CRS.from_cf(dict(mapping)), {**north.sizes, **east.sizes}
+    turn = pyproj.Transformer.from_crs(rotated, rotated.source_crs, always_xy=True)
+    lon, lat = turn.transform(*(each.set_dims(sizes).values.astype(float) for each in (east, north)))
+    return {
+        "lon": xr.Variable(list(sizes), lon, {"units": "degrees_east"}),
+        "lat": xr.Variable(list(sizes), lat, {"units": "degrees_north"}),
+    }

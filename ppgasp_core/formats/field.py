@@ -35,6 +35,8 @@ class Request:
     """The variables or columns of the cells' eastings and northings. One name twice has both, as two columns."""
     crs: str | None = None
     """The study's coordinate system, which stands where a file only implies one."""
+    beside: bool = False
+    """The file is a mask or a ground, so `crs` is not its own, and gives way if the file implies a far other one."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Field:
     """What the file says it holds, as "kind of name:name". Only names of one kind can be compared."""
     notes: tuple[str, ...] = ()
     downward: bool = False
-    """The file says that the values count downwards, as a sea floor's depth does."""
+    """The file says that the values count downwards, as a depth does."""
 
     @classmethod
     def of(cls, values: Any, geometry: Geometry | None = None, **details: Any) -> "Field":

@@ -70,7 +70,7 @@ def hecras_field(chosen: list[str], paths: list[str], find: Find, attrs: dict[st
                 parts.append(unpacked(each[(*window[:-1], slice(low, high))]))
         return np.concatenate(parts, axis=-1)
 
-    return Field(geometry, unpacked_type(first), read)
+    return Field(geometry, unpacked_type(first), read, downward=chosen[0].endswith("Depth"))
 
 
 def _places(area: str, size: int, paths: list[str], find: Find) -> tuple[Any, Mesh | None]:
@@ -105,5 +105,5 @@ def _joined(meshes: list[Mesh]) -> Mesh:
 def _units(variable: xr.Variable) -> str | None:
     """Each release of HEC-RAS has its own attribute for them."""
     given = {key.partition(":")[0]: value for key, value in variable.attrs.items()}
-    units = next((str(np.ravel(given[key])[0]) for key in _UNIT_KEYS if key in given), None)
+    units = next((str(np.ravel(given[key])[0]).strip() for key in _UNIT_KEYS if key in given), None)
     return units and _UNITS.get(units, units)
