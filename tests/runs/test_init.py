@@ -251,7 +251,7 @@ def test_the_depth_is_picked_among_variables_and_reduced_over_time(tmp_path):
     [
         ("stage", "elevation", {}, True),
         ("zeta_max", "depth", {"positive": "down"}, True),
-        ("zeta_max", "depth", {}, False),
+        ("ssh", "bathymetry", {}, False),
     ],
 )
 def test_a_level_gets_its_ground_if_the_sign_is_known(tmp_path, level, ground, attrs, used):
