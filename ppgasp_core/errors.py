@@ -10,6 +10,14 @@ class InputError(ValueError):
     """A fault that the user can mend. The message names the place, the cause and the cure."""
 
 
+class ChoiceError(InputError):
+    """A file holds several variables, or not the one asked for."""
+
+    def __init__(self, message: str, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.names = tuple(names)
+
+
 class ClusterError(RuntimeError):
     """A fault of the machines, which may pass by itself."""
 

@@ -11,7 +11,7 @@ from typing import Any
 import xarray as xr
 
 from .. import files
-from ..errors import InputError, listing, nearest
+from ..errors import ChoiceError, InputError, listing, nearest
 from ..geometry import Geometry
 from .field import (
     MOST_CELLS,
@@ -192,8 +192,8 @@ def _choice_error(names: list[str], wanted: str | None) -> InputError:
     if not names:
         return InputError("it holds no numeric array. Check that it is the simulator's output")
     if wanted:
-        return InputError(f"it has no variable {wanted!r}. {nearest(wanted, names)}")
-    return InputError(f'it holds several variables ({listing(names)}). Name one: variable = "{names[0]}"')
+        return ChoiceError(f"it has no variable {wanted!r}. {nearest(wanted, names)}", names)
+    return ChoiceError(f'it holds several variables ({listing(names)}). Name one: variable = "{names[0]}"', names)
 
 
 def _field(raw: xr.Dataset, request: Request, find: Callable[[str], xr.Variable]) -> Field:

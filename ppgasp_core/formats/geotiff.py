@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, nearest
+from ..errors import ChoiceError, InputError, nearest
 from ..geometry import Geometry, Window
 from .crs import crs_name
 from .field import ZERO_NODATA_NOTE, Field, Request, blank, check_size, float_type
@@ -161,5 +161,5 @@ def _one_band(field: Field, descriptions: tuple[str | None, ...], variable: str 
     if variable not in names and variable.isdecimal() and 1 <= int(variable) <= len(names):
         return field.select("band", int(variable) - 1)
     if variable not in names:
-        raise InputError(f"it has no band {variable!r}. {nearest(variable, names)}")
+        raise ChoiceError(f"it has no band {variable!r}. {nearest(variable, names)}", names)
     return field.select("band", names.index(variable))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, listing, nearest
+from ..errors import ChoiceError, InputError, listing, nearest
 from .field import Field, Request, blank
 from .numbers import MISSING_WORDS, is_number, number_rows
 from .points import arranged
@@ -54,7 +54,7 @@ class Columns:
         """By name, or else by number from 1."""
         found = Table(self.path, self.names, [], []).find(name)
         if found is None and not (name.isdecimal() and 1 <= int(name) <= len(self.names)):
-            raise InputError(f"there is no column {name!r}. {nearest(name, self.names)}")
+            raise ChoiceError(f"there is no column {name!r}. {nearest(name, self.names)}", self.names)
         return int(name) - 1 if found is None else found
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from .. import files
-from ..errors import InputError, StudyWarning
+from ..errors import ChoiceError, InputError, StudyWarning
 from ..geometry import Window
 from .adcirc_text import mesh_file, open_adcirc
 from .arrays import open_npy, open_npz, open_r, r_table
@@ -83,7 +83,8 @@ def blamed_on(path: str) -> Iterator[None]:
     except InputError as error:
         message = str(error)
         message = message if message.startswith(path) else f"{path}: {message}"
-        raise InputError(message if message.endswith((".", "?")) else f"{message}.") from None
+        message = message if message.endswith((".", "?")) else f"{message}."
+        raise ChoiceError(message, error.names) if isinstance(error, ChoiceError) else InputError(message) from None
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except PermissionError:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from ...errors import InputError
+from ...errors import ChoiceError, InputError
 from ...formats.readers import open_field
 from ...formats.times import time_dims
 from ...geometry import Geometry
@@ -145,9 +145,10 @@ def _offered(folder: Folder, section: Section, paths: list[str], variable: str |
         try:
             with open_field(folder.full(path), replace(_source(folder, section).request, variable=variable)):
                 return []
-        except InputError as error:
-            if names := getattr(error, "names", None):
-                return list(names)
+        except ChoiceError as error:
+            return list(error.names)
+        except InputError:
+            continue
     return []
 
 
