@@ -105,8 +105,20 @@ def add_spreads_to_histograms(
         origin, step = _fit_axis(max(low, floor), high, axes[cell], current[cell], total[cell])
         counts[:] = 0
         pivot, per_reach = axes[cell, 4], 1 / axes[cell, 5]
+        straight = max(high - pivot, pivot - max(low, floor)) * per_reach <= 1 and weights.min() > negligible
+        dry = max(((floor - pivot) * per_reach - origin) / step, -1.0)
         for sample in range(len(centre)):
             kind, phase, weight = kinds[sample], np.uint32(sample % PHASES), weights[sample]
+            if straight:
+                # The usual case, at half the cost.
+                start = ((centre[sample] - pivot) * per_reach - origin) * (1 / step)
+                stretch = width[sample] * per_reach * (1 / step)
+                for point in range(last + 1):
+                    place = start + points[kind, phase, point] * stretch
+                    if place <= dry:
+                        break
+                    counts[min(np.uint32(np.int32(place)), np.uint32(BINS - 1))] += weight * masses[phase, point]
+                continue
             for point in range(last + 1):
                 value = centre[sample] + points[kind, phase, point] * width[sample]
                 if value <= floor:
