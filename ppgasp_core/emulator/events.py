@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from ..hazard.occurrence import Rate
 from ..hazard.sampling import Part, Sampler, in_drawing_order
 from ..hazard.scipy_laws import from_scipy
 from ..results.hazard import Learned
+from .catalogue import Catalogue, positive
 
 _TableHolder = kinds.CatalogueSettings | kinds.FrictionSettings | kinds.TableSettings
-_MANY_BELOW = 0.25
 _RARE_SAMPLES, _MOST_RAISED = 4, 1 << 17
 
 
@@ -118,6 +119,11 @@ class _Builder:
         assert holder.file is not None
         return self.objects.get(holder.file) or read_table(holder.file, Request(decimal=holder.decimal))
 
+    @cached_property
+    def catalogue(self) -> Catalogue:
+        assert self.settings.catalogue is not None
+        return Catalogue(self.settings.catalogue, self.table(self.settings.catalogue), self.notes.append)
+
     def distribution(self, name: str, entry: Any) -> Distribution:
         if categories := self.inputs[name].categories:
             return _choice(entry, categories)
@@ -140,23 +146,11 @@ class _Builder:
     def _record(self, name: str, draws: Array) -> None:
         self.learned[name] = Learned(mean=draws.mean(), sd=draws.std())
 
-    def _catalogue(self, low: float) -> Array:
-        """The log10 volumes of the events that count."""
-        catalogue = self.settings.catalogue
-        assert catalogue is not None
-        volumes = np.log10(_positive(self.table(catalogue), catalogue.volume_column))
-        if (volumes > low).sum() < 2:
-            raise InputError(
-                f"{catalogue.file}: fewer than 2 events have a volume above 10^{low:g}. "
-                "Give volumes, not their logarithms, in the units of the input."
-            )
-        return volumes[volumes >= low]
-
     def _pareto(self, name: str, entry: kinds.ParetoSettings) -> Distribution:
         high = np.inf if entry.high is None else entry.high
         if entry.shape != "catalogue":
             return distributions.Log10Pareto(np.array([entry.shape]), entry.low, high)
-        volumes = self._catalogue(entry.low)
+        volumes = self.catalogue.volumes_from(entry.low)
         if volumes.max() > high:
             raise InputError(
                 f"the catalogue has an event of 10^{volumes.max():.3g}, above high. Raise high or leave it out"
@@ -165,58 +159,12 @@ class _Builder:
         self._record(f"{name}.shape", shapes)
         return distributions.Log10Pareto(shapes, entry.low, high)
 
-    def _counted_from(self, parts: list[Part]) -> float | None:
-        """The log10 of the smallest volume that the distributions describe, if they have one."""
-        catalogue = self.settings.catalogue
-        assert catalogue is not None
-        table, name = self.table(catalogue), catalogue.input
-        if name is not None and name not in self.inputs:
-            raise InputError(f"hazard.catalogue.input: {name!r} is not an input. {nearest(name, self.inputs)}")
-        own = {part.names[0]: part.distribution for part in parts if name in (None, part.names[0])}
-        lows = {key: each.low for key, each in own.items() if isinstance(each, distributions.Log10Pareto)}
-        if not lows and (name or table.find(catalogue.volume_column) is not None):
-            volumes = np.log10(_positive(table, catalogue.volume_column))
-            lows = {key: low for key, each in own.items() if (low := _lowest_volume(each, volumes)) is not None}
-            lows |= self._lowest_rows(parts, volumes, name)
-            named = {
-                key: low for key, low in lows.items() if name or "vol" in key.lower() or key == catalogue.volume_column
-            }
-            lows = named or {key: low for key, low in lows.items() if low > volumes.min()}
-            self.notes += [
-                f"hazard.catalogue: {key} was taken for the volume, so the {np.sum(volumes < low)} events below its "
-                f'lowest value do not count. Set input = "{key}" if that is right, or else name the input that is.'
-                for key, low in lows.items()
-                if not named
-            ]
-        if len(lows) > 1:
-            raise InputError(
-                f"hazard.rate: {listing(lows)} could each be the volume, so it is unclear which events count. "
-                "Name it in hazard.catalogue.input."
-            )
-        return next(iter(lows.values()), None)
-
-    def _lowest_rows(self, parts: list[Part], volumes: Array, named: str | None) -> dict[str, float]:
-        """The least of a few samples may lie far above their law's lowest value, so it counts only on request."""
-        found = {}
-        for part in (part for part in parts if type(part.distribution) is distributions.Rows):
-            for name, values in zip(part.names, cast(distributions.Rows, part.distribution).values.T, strict=True):
-                low = _as_log_volume(values.min(), float(np.median(values)), volumes)
-                if low is not None and name == named:
-                    found[name] = low
-                elif low is not None and named is None and np.mean(volumes < low) > _MANY_BELOW:
-                    self.notes.append(
-                        f"hazard.catalogue: {np.sum(volumes < low)} of its {len(volumes)} events lie below every "
-                        f'{name} of its table, and count all the same. If that is the volume, set input = "{name}".'
-                    )
-        return found
-
     def rate(self, parts: list[Part]) -> Rate:
         settings = self.settings
         if settings.rate != "catalogue":
             return Rate(settings.rate)
         assert settings.catalogue is not None
-        low = self._counted_from(parts)
-        events = len(self.table(settings.catalogue).rows if low is None else self._catalogue(low))
+        events = self.catalogue.count(parts)
         rate = learning.event_rate(events, settings.catalogue.years)
         self.learned["rate"] = Learned(mean=rate.mean, sd=rate.mean / np.sqrt(events + 0.5))
         return rate
@@ -237,7 +185,7 @@ class _Builder:
 
     def _lines(self, entry: kinds.FrictionSettings, path: str) -> Array:
         table = self.table(entry)
-        volumes, angles = _positive(table, entry.volume_column), _positive(table, entry.friction_column)
+        volumes, angles = positive(table, entry.volume_column), positive(table, entry.friction_column)
         if angles.max() >= 90 or angles.max() < 1.6:
             raise InputError(f"{path}: {entry.friction_column} must be an angle in degrees, below 90. Convert it")
         if volumes.max() < 20:
@@ -264,29 +212,6 @@ def _choice(entry: Any, categories: list[str]) -> Distribution:
     chances = {category: chance for category, chance in entry.probabilities.items() if chance}
     codes = category_codes(chances, categories, "probabilities")
     return distributions.Categories(np.array(codes)[:, None], np.array(list(chances.values())))
-
-
-def _lowest_volume(distribution: Distribution, volumes: Array) -> float | None:
-    if not isinstance(distribution, distributions.ByQuantile):
-        return None
-    return _as_log_volume(distribution.lowest, distribution.draw(np.array([[0.5]]), None, False).values[0, 0], volumes)
-
-
-def _as_log_volume(low: float, middle: float, volumes: Array) -> float | None:
-    """None unless the input's middle value looks like one of these log10 volumes, or like ten to that power."""
-    if volumes.min() - 1 <= middle <= volumes.max() + 1:
-        return low
-    in_range = middle > 0 and volumes.min() - 1 <= np.log10(middle) <= volumes.max() + 1
-    return (float(np.log10(low)) if low > 0 else -np.inf) if in_range else None
-
-
-def _positive(table: Table, column: str) -> Array:
-    values = table.numbers([column])[:, 0]
-    if (values <= 0).any():
-        raise InputError(
-            f"{table.path}: {column} on line {table.lines[int(np.argmax(values <= 0))]} is not above zero. Correct it."
-        )
-    return values
 
 
 def _rows(

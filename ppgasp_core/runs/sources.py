@@ -116,8 +116,8 @@ class Source:
             field = field.mapped(lambda values: blank(values, marker))
         return field
 
-    def one_run(self, opened: Opened, run: Run, kept: tuple[str, ...] = ()) -> Field:
-        """A run as the study wants it, still on its own cells. A lone step of time is dropped, unless it is `kept`."""
+    def one_run(self, opened: Opened, run: Run) -> Field:
+        """A run as the study wants it, still on its own cells."""
         settings, field = self.settings, self._picked(opened.field, opened.field, run.position)
         with blamed_on(run.path):
             check_size(field.geometry.shape)
@@ -132,9 +132,6 @@ class Source:
                 field = field.select(dim, index % size)
             for name, how in settings.reduce.items():
                 field = field.reduce(_dimension(field.geometry, name, "reduce"), how)
-            for dim in time_dims(field.geometry):
-                if field.geometry.sizes[dim] == 1 < len(field.geometry.dims) and dim not in kept:
-                    field = field.select(dim, 0)
         return self._labelled(field)
 
     def steps(self, opened: Opened, run: Run, target: Geometry) -> Steps | None:
@@ -157,7 +154,7 @@ class Source:
         return replace(field, geometry=replace(geometry, crs=crs, units=units))
 
     def aligned(self, opened: Opened, run: Run, target: Geometry) -> Field:
-        field = self.one_run(opened, run, target.dims)
+        field = self.one_run(opened, run)
         for dim in time_dims(field.geometry):
             own, usual = field.geometry.sizes[dim], target.sizes.get(dim, 1)
             if own != usual:

@@ -116,7 +116,7 @@ def _on_mesh(maps: list[_Map], store: FieldStore, geometry: Geometry) -> Iterato
         array = store.array(each.variable)
         for place in np.ndindex(*others.shape):
             parts = dict(zip(others.dims, place, strict=True))
-            name = "_".join([each.name, *map(str, place)])
+            name = "_".join([each.name, *map(str, place if others.cells > 1 else ())])
             values = array[(*each.index, *(parts.get(dim, slice(None)) for dim in geometry.dims))].astype("float32")
             # QGIS lists a map under its long name, which must be its own.
             yield (

@@ -131,6 +131,7 @@ def test_calibration_across_the_cut_of_a_direction(flows):
     assert found["noise_sd"]["lower"] < 0.03 < found["noise_sd"]["upper"]
 
 
+@pytest.mark.slow
 def test_a_discrepancy_predicts_a_biased_field_better(flows):
     simulated = synthetic.flow({"size": [2.6], "angle": [100]})[0]
     real = simulated + 0.4 * np.sin((X - X[0]) / 50) * np.cos((Y[:, None] - Y[0]) / 90)
@@ -144,6 +145,7 @@ def test_a_discrepancy_predicts_a_biased_field_better(flows):
     assert max(errors["gasp"], errors["scaled_gasp"]) < errors["none"] / 2
 
 
+@pytest.mark.slow
 def test_the_analyses_as_stages(project):
     import arviz
 

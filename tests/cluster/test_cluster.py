@@ -74,6 +74,7 @@ def plain_result(tmp_path_factory):
 
 @settings(max_examples=4)
 @given(tile_cells=st.integers(12, 140), workers=st.sampled_from([1, 2]), spread=st.booleans())
+@pytest.mark.slow
 def test_tiles_and_workers_change_nothing(plain_result, two_processes, tmp_path_factory, tile_cells, workers, spread):
     project = Project(tmp_path_factory.mktemp("cut"))
     project.write_full(model=ICML | {"cells": 40}, cluster={"tile_cells": tile_cells, "spread_estimation": spread})
@@ -89,6 +90,7 @@ def test_every_port_is_on_loopback(two_processes):
     assert listening == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(project):
     project.write(cluster={"kind": "local", "workers": 1})
     script = project.folder / "script.py"

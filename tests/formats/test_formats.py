@@ -121,6 +121,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.slow
 def test_colima_gives_the_same_predictions(colima, project, kind):
     x, y, x_test, _, _ = colima
     x, y = x[:20], y[:20, 70:110, 60:110]

@@ -43,6 +43,7 @@ def test_diamond(shared_data, trend, expected):
     np.testing.assert_allclose([scores[key] for key in ("rmse", "coverage", "interval_length")], expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_borehole_inert_inputs():
     found = 0
     for seed in range(10):
@@ -115,6 +116,7 @@ def test_modes_match_dense_formulas(kind):
     ("estimator", "tolerance"), [("laplace", 0.05), ("tierney_kadane", 0.02), ("metropolis", 0.03)]
 )
 @pytest.mark.parametrize("prior", ["reference", "jointly_robust"])
+@pytest.mark.slow
 def test_posterior_means_match_quadrature(prior, estimator, tolerance):
     grid = np.linspace(0, 4.5, 150)
     logs = np.array([dense_log_density(v, prior) + v * (prior == "jointly_robust") for v in grid])

@@ -73,6 +73,7 @@ def test_default_model_on_colima(colima, all_test_runs, runs, rmse, score):
     assert 0.93 <= scores["coverage_wet"] <= 0.97
 
 
+@pytest.mark.slow
 def test_default_model_on_boucholeurs(shared_data):
     parts = [shared_data / "boucholeurs" / part for part in ("train", "test")]
     train, test = ((pd.read_csv(f"{part}.csv"), xr.load_dataarray(f"{part}.nc")) for part in parts)

@@ -179,6 +179,7 @@ def test_vecchia_on_colima(colima):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_stage_takes_every_emulator(project, model):
     runs = synthetic.stack(project.train)[:, 3:5, 7:9]
     runs.to_netcdf(project.folder / "h.nc")

@@ -29,6 +29,7 @@ def no_boxes():
         yield
 
 
+@pytest.mark.slow
 def test_a_whole_study(project):
     project.train.rename(columns=NAMES).to_csv(project.folder / "train.csv", index=False)
     seen = {"x": X[3:9], "y": Y[3:9], "value": synthetic.flow(project.test)[0, range(3, 9), range(3, 9)]}

@@ -47,6 +47,7 @@ def shapes(runs):
 
 
 @pytest.mark.parametrize("shape", ["series", "table", "scalar", "mesh", "curvilinear", "space-time"])
+@pytest.mark.slow
 def test_every_shape_of_field_gets_a_page(project, shape):
     shapes(synthetic.stack(project.train))[shape].to_netcdf(project.folder / "h.nc")
     project.write(runs={"files": None, "stack": "h.nc", "crs": None}, model={"transform": "none"}, hazard=ONE_MAP).run()
@@ -55,6 +56,7 @@ def test_every_shape_of_field_gets_a_page(project, shape):
     assert "leave-one-out" in page
 
 
+@pytest.mark.slow
 def test_a_poor_emulator_is_the_first_thing_said(project):
     np.save(project.folder / "noise.npy", np.random.default_rng(0).random((24, 30)))
     result = project.write(runs={"files": None, "stack": "noise.npy"}).cli("report")

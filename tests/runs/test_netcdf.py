@@ -63,7 +63,7 @@ def test_ugrid_faces(tmp_path, start, fill, turned):
         "h": ("timemax face", [[1.0, 2]]),
     }
     values, geometry, _ = read(write(tmp_path / "map.nc", variables), variable="h")
-    assert (values.tolist(), geometry.crs, geometry.mesh.on) == ([1, 2], "EPSG:28992", "face")
+    assert (values.tolist(), geometry.crs, geometry.mesh.on) == ([[1, 2]], "EPSG:28992", "face")
     np.testing.assert_array_equal(geometry.mesh.faces, FACES)
     np.testing.assert_array_equal(geometry.mesh.x, 1000 * NODE_X)
     np.testing.assert_array_equal(positions(geometry), [[3000, 7000], [3000, 3000]])

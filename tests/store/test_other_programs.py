@@ -36,6 +36,7 @@ def assert_placed_and_portable(dataset, path):
 
 
 @pytest.mark.parametrize("name", STORES)
+@pytest.mark.slow
 def test_stores(study, name, tmp_path):
     assert_placed_and_portable(study.open(name), tmp_path / "copy.nc")
 

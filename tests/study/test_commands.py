@@ -58,6 +58,7 @@ def test_check_and_status_change_nothing_and_follow_the_study(project, command):
     assert "mean/c/0/0/0 is damaged" in out
 
 
+@pytest.mark.slow
 def test_reproduce_says_whether_and_why_results_differ(project, command, tmp_path_factory):
     project.write(hazard=HAZARD, predict={"design": "test.csv"})
     for stage in ("predict", "hazard"):
@@ -90,6 +91,7 @@ def test_two_runs_are_compared_by_their_manifests(project, command):
     assert "predict median" not in out
 
 
+@pytest.mark.slow
 def test_a_categorical_input_goes_through_every_stage(tmp_path):
     project = Project(tmp_path, runs=30)
     for table, name in ((project.train, "train"), (project.test, "test")):

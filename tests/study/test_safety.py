@@ -114,6 +114,7 @@ def test_a_full_disk_keeps_the_last_result_and_the_next_run_resumes(project, mon
     assert project.open("predictions")["mean"].notnull().all()
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_take_turns(project):
     project.write_full(cluster=TILES)
     runs = [subprocess.Popen([*COMMAND, "predict", project.study], stdout=subprocess.PIPE, text=True) for _ in range(2)]

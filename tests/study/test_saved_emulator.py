@@ -30,6 +30,7 @@ def colleague(original, project):
     return project
 
 
+@pytest.mark.slow
 def test_every_stage_works_without_the_runs_and_gives_the_same_results(original, colleague, capsys):
     seen = {"x": X[4:8], "y": Y[5], "value": synthetic.flow({"size": [2.2], "angle": [100]})[0, 5, 4:8]}
     pd.DataFrame(seen).to_csv(colleague.folder / "seen.csv", index=False)
@@ -51,6 +52,7 @@ def test_every_stage_works_without_the_runs_and_gives_the_same_results(original,
     assert colleague.run().built == []
 
 
+@pytest.mark.slow
 def test_only_what_changed_is_stale_and_the_study_is_reproduced(colleague, tmp_path):
     colleague.write(**LOADED, hazard=HAZARD).run("hazard")
     before = colleague.open("hazard")

@@ -51,6 +51,7 @@ def test_gdal_sees_nothing_of_a_replaced_or_removed_map(mapped, option):
 
 
 @pytest.mark.parametrize("harm", ["cut", "edit", "delete"])
+@pytest.mark.slow
 def test_every_harmed_file_is_named_and_written_again(mapped, capsys, harm):
     for name in (MAP, "maps/contours.geojson", "hazard.json", "model.json"):
         path = mapped.out / name
@@ -70,6 +71,7 @@ def test_every_harmed_file_is_named_and_written_again(mapped, capsys, harm):
     assert main(["status", str(mapped.study), "--verify"]) == 2
 
 
+@pytest.mark.slow
 def test_a_single_stage_names_what_it_leaves_behind(project):
     project.write(hazard=SMALL).run()
     assert "Out of date" not in said(project.study, "hazard")

@@ -34,7 +34,8 @@ def described_inputs(inputs: Any) -> dict[Any, InputSettings]:
         raise InputError('inputs: give a dictionary by name, such as {"volume": (5, 7), "direction": {"period": 360}}.')
 
     def table(entry: Any) -> Any:
-        if isinstance(entry, tuple | list) and (len(entry) > 2 or all(isinstance(each, str) for each in entry)):
+        words = isinstance(entry, tuple | list) and all(isinstance(each, str) for each in entry)
+        if words or (isinstance(entry, list) and len(entry) > 2):
             return {"categories": list(entry)}
         pair = isinstance(entry, tuple | list) and len(entry) == 2
         return {"low": entry[0], "high": entry[1]} if pair else dict(entry) if isinstance(entry, Mapping) else entry
