@@ -66,7 +66,7 @@ def test_ugrid_faces(tmp_path, start, fill, turned):
     assert (values.tolist(), geometry.crs, geometry.mesh.on) == ([[1, 2]], "EPSG:28992", "face")
     np.testing.assert_array_equal(geometry.mesh.faces, FACES)
     np.testing.assert_array_equal(geometry.mesh.x, 1000 * NODE_X)
-    np.testing.assert_array_equal(positions(geometry), [[3000, 7000], [3000, 3000]])
+    np.testing.assert_array_equal(positions(geometry), [[[3000, 7000]], [[3000, 3000]]])
     with pytest.raises(InputError, match="EPSG:28992, but crs says"):
         read(tmp_path / "map.nc", variable="h", crs="EPSG:32631")
 
