@@ -54,6 +54,8 @@ class Field:
     notes: tuple[str, ...] = ()
     downward: bool = False
     """The file says that the values count downwards, as a depth does."""
+    block: tuple[int, ...] | None = None
+    """The shape of the pieces that the file is compressed in, each of which is decoded whole."""
 
     @classmethod
     def of(cls, values: Any, geometry: Geometry | None = None, **details: Any) -> "Field":
@@ -75,7 +77,10 @@ class Field:
         # Files that were joined into a stack often have their positions once for each run.
         placed = (name for name in self.geometry.position_names or () if name not in rest.coords)
         kept = {name: coord.isel({dim: index}) for name in placed if (coord := self.geometry.coords[name]).ndim > 1}
-        return replace(self, geometry=replace(rest, coords=rest.coords | kept), read=read)
+        return replace(self, geometry=replace(rest, coords=rest.coords | kept), read=read, block=self._without(axis))
+
+    def _without(self, axis: int) -> tuple[int, ...] | None:
+        return self.block and self.block[:axis] + self.block[axis + 1 :]
 
     def reduce(self, dim: str, how: str) -> "Field":
         """Reduce over a dimension, a few steps at a time. Steps with no-data are skipped, except by "last"."""
@@ -97,7 +102,7 @@ class Field:
                 return np.asarray(total) / np.where(counts, counts if how == "mean" else 1, np.nan)
             return np.asarray(total)
 
-        return replace(self, geometry=self.geometry.without(dim), read=read)
+        return replace(self, geometry=self.geometry.without(dim), read=read, block=self._without(axis))
 
     def flip(self, dim: str) -> "Field":
         axis, length = self.geometry.dims.index(dim), self.geometry.sizes[dim]
@@ -119,7 +124,7 @@ class Field:
         def read(window: Window) -> Any:
             return self.read(tuple(window[dims.index(dim)] for dim in self.geometry.dims)).transpose(order)
 
-        return replace(self, geometry=geometry, read=read)
+        return replace(self, geometry=geometry, read=read, block=self.block and tuple(self.block[at] for at in order))
 
     def mapped(self, change: Callable[[Any], Any]) -> "Field":
         return replace(self, read=lambda window: change(self.read(window)))
