@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from s3 import bucket, moto, proxy  # noqa: F401
 from synthetic import Project
 
 settings.register_profile(

@@ -54,7 +54,10 @@ def spread(field: Field, target: Geometry, resample: str | None = None) -> Field
         shape = [size if dim in flat.dims else 1 for dim, size in zip(target.dims, sizes, strict=True)]
         return np.broadcast_to(aligned.read(tuple(parts[dim] for dim in flat.dims)).reshape(shape), sizes)
 
-    return replace(aligned, geometry=target, read=read)
+    block = aligned.block and tuple(
+        aligned.block[flat.dims.index(dim)] if dim in flat.dims else size for dim, size in target.sizes.items()
+    )
+    return replace(aligned, geometry=target, read=read, block=block)
 
 
 def unit_name(units: str) -> str:

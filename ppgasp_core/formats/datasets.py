@@ -28,7 +28,7 @@ from .field import (
 )
 from .hecras import area_variables, hecras_field
 from .meshes import OWN_LAYOUTS
-from .packing import loaded, unpacked, unpacked_type, zero_filled
+from .packing import loaded, stored_block, unpacked, unpacked_type, zero_filled
 from .positions import named_pair, placed, positions_once, with_positions
 
 _POSITIONS = {"x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing", "time"}
@@ -161,7 +161,7 @@ def open_zarr(path: str, request: Request) -> Iterator[Field]:
     fill: Any = node.attrs.get("_FillValue")
     nodata = fill if isinstance(fill, int | float) else None
     field = Field(geometry, float_type(node.dtype), lambda window: blank(array[window], nodata), named=bool(dims))
-    field = with_labels(field, labels, request)
+    field = with_labels(replace(field, block=node.chunks or None), labels, request)
     yield with_positions(field, named_pair(request.coordinates, find)) if request.coordinates else field
 
 
@@ -216,6 +216,7 @@ def _field(raw: xr.Dataset, request: Request, find: Callable[[str], xr.Variable]
         quantity=None if request.variable or request.stacked else f"variable:{array.name}",
         notes=(ZERO_NODATA_NOTE,) * zero_filled(variable),
         downward=str(array.attrs.get("positive", "down" * ("depth" in meaning))).lower() == "down",
+        block=stored_block(variable),
     )
     if not named:
         labels = [name for name in label_names(map(str, dataset.variables), request) if dataset[name].ndim == 1]

@@ -12,7 +12,7 @@ from ..geometry import Geometry, Window
 from ..mesh import Mesh
 from .declared_crs import stated_crs
 from .field import Field, Request
-from .packing import unpacked, unpacked_type
+from .packing import stored_block, unpacked, unpacked_type
 
 _AREAS = "/2D Flow Areas/"
 _CENTRES, _PEAK = "Cells Center Coordinate", "Maximum Water Surface"
@@ -70,7 +70,9 @@ def hecras_field(chosen: list[str], paths: list[str], find: Find, attrs: dict[st
                 parts.append(unpacked(each[(*window[:-1], slice(low, high))]))
         return np.concatenate(parts, axis=-1)
 
-    return Field(geometry, unpacked_type(first), read, downward=chosen[0].endswith("Depth"))
+    # Each further area starts its chunks anew, off the first one's grid.
+    block = stored_block(first) if len(variables) == 1 else None
+    return Field(geometry, unpacked_type(first), read, downward=chosen[0].endswith("Depth"), block=block)
 
 
 def _places(area: str, size: int, paths: list[str], find: Find) -> tuple[Any, Mesh | None]:

@@ -78,7 +78,7 @@ def _hdf5_arrays(path: str, stack: ExitStack) -> dict[str, Field]:
                 raise InputError(f"its array {name} lies in another file, which is not opened. Save it again in MATLAB")
             geometry, dtype = Geometry.unnamed(node.shape[::-1]), float_type(node.dtype)
             field = Field(geometry, dtype, lambda window: node[window[::-1]].T.astype(dtype), named=False)
-            arrays[name.replace("/", ".")] = field
+            arrays[name.replace("/", ".")] = replace(field, block=node.chunks and node.chunks[::-1])
 
     stack.enter_context(h5py.File(path, "r")).visititems(add)
     return arrays

@@ -30,6 +30,13 @@ def unpacked_type(variable: xr.Variable) -> Any:
     return np.result_type(float_type(variable.dtype), *packing)
 
 
+def stored_block(variable: xr.Variable) -> tuple[int, ...] | None:
+    """The shape of its chunks (in a sharded Zarr array, the inner ones), or None if it has no even ones."""
+    chunks = variable.encoding.get("chunksizes") or variable.encoding.get("chunks")
+    even = chunks and variable.ndim and not any(isinstance(size, tuple) for size in chunks)
+    return tuple(map(int, chunks[-variable.ndim :])) if chunks and even else None
+
+
 def _default_fill(variable: xr.Variable) -> list[Any]:
     """What NetCDF leaves in cells that were never written."""
     from netCDF4 import default_fillvals
