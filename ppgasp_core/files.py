@@ -12,23 +12,39 @@ from typing import Any
 
 import fsspec
 
-from .errors import InputError, import_extra
+from .errors import ClusterError, InputError, import_extra
+from .outages import reaching
 
 
 def is_remote(path: str) -> bool:
     return "://" in path
 
 
+def is_s3(path: str) -> bool:
+    return path.startswith(("s3://", "s3a://"))
+
+
+def is_web(path: str) -> bool:
+    return path.startswith(("http://", "https://"))
+
+
 def filesystem(path: str) -> tuple[Any, str]:
     if not is_remote(path):
         return fsspec.filesystem("file"), path
-    if path.startswith("s3://"):
+    if is_s3(path):
         import_extra("s3fs", "s3", path)
     try:
         # Other processes write here too, so a remembered listing would soon be wrong.
         return fsspec.url_to_fs(path, use_listings_cache=False)
     except (ImportError, ValueError) as error:
         raise InputError(f"{path}: cannot open this kind of URL ({error}).") from error
+
+
+@contextlib.contextmanager
+def reached(path: str) -> Iterator[tuple[Any, str]]:
+    """As `filesystem`, and a server's failure inside the block is a ClusterError."""
+    with reaching(path) if is_remote(path) else contextlib.nullcontext():
+        yield filesystem(path)
 
 
 def join(folder: str, *names: str) -> str:
@@ -39,19 +55,32 @@ def name_of(path: str) -> str:
     return path.replace("\\", "/").rstrip("/").rpartition("/")[2]
 
 
+def _kind(url: str) -> str | None:
+    """fsspec's own exists, isdir and isfile may answer False when the server fails."""
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError), reached(url) as (fs, inner):
+        return str(fs.info(inner)["type"])
+    return None
+
+
 def exists(path: str) -> bool:
-    fs, inner = filesystem(path)
-    return bool(fs.exists(inner))
+    return _kind(path) is not None if is_remote(path) else os.path.exists(path)
 
 
 def is_folder(path: str) -> bool:
-    fs, inner = filesystem(path)
-    return bool(fs.isdir(inner))
+    if is_web(path):
+        # There a folder is a page with links.
+        with contextlib.suppress(FileNotFoundError), reached(path) as (fs, inner):
+            return fs.info(inner).get("mimetype") == "text/html" and bool(fs.isdir(inner))
+        return False
+    return _kind(path.rstrip("/")) == "directory" if is_remote(path) else os.path.isdir(path)
 
 
 def children(folder: str) -> list[str]:
-    fs, inner = filesystem(folder)
-    return sorted(map(name_of, fs.ls(inner, detail=False))) if fs.isdir(inner) else []
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError), reached(folder) as (fs, inner):
+        # A file lists as itself, and so does the empty object that some tools make for a folder.
+        found = fs.ls(inner, detail=False) if is_remote(folder) or os.path.isdir(folder) else []
+        return sorted(name_of(name) for name in found if name.rstrip("/") != inner.rstrip("/"))
+    return []
 
 
 def tree(folder: str) -> list[str]:
@@ -59,29 +88,29 @@ def tree(folder: str) -> list[str]:
     if not is_remote(folder):
         found = (os.path.join(place, name) for place, _, names in os.walk(folder) for name in names)
         return sorted(path[len(folder.rstrip("/")) + 1 :].replace(os.sep, "/") for path in found)
-    fs, inner = filesystem(folder)
-    return sorted(path[len(inner.rstrip("/")) + 1 :] for path in fs.find(inner))
+    with reached(folder) as (fs, inner):
+        return sorted(path[len(inner.rstrip("/")) + 1 :] for path in fs.find(inner))
 
 
 def stamp(path: str) -> Any:
     """Changes whenever the content may have. The inode's change time also exposes a restored modification time."""
     if is_remote(path):
-        fs, inner = filesystem(path)
-        return fs.ukey(inner)
+        with reached(path) as (fs, inner):
+            return fs.ukey(inner)
     status = os.stat(path)
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def read_bytes(path: str) -> bytes:
-    fs, inner = filesystem(path)
-    return bytes(fs.cat_file(inner))
+    with reached(path) as (fs, inner):
+        return bytes(fs.cat_file(inner))
 
 
 def write_bytes(path: str, content: bytes) -> None:
     """Readers see the old content or the new, never a part."""
     if is_remote(path):
-        fs, inner = filesystem(path)
-        fs.pipe_file(inner, content)
+        with reached(path) as (fs, inner):
+            fs.pipe_file(inner, content)
         return
     with produced(path) as partial:
         Path(partial).write_bytes(content)
@@ -96,8 +125,8 @@ def produced(path: str) -> Iterator[str]:
     try:
         yield partial
         if is_remote(path):
-            fs, inner = filesystem(path)
-            fs.put_file(partial, inner)
+            with reached(path) as (fs, inner):
+                fs.put_file(partial, inner)
         else:
             os.replace(partial, path)
     finally:
@@ -110,10 +139,10 @@ def local_copy(path: str) -> Iterator[str]:
     if not is_remote(path):
         yield path
         return
-    fs, inner = filesystem(path)
     with tempfile.TemporaryDirectory(prefix="ppgasp-") as folder:
         copy = os.path.join(folder, name_of(path))
-        fs.get_file(inner, copy)
+        with reached(path) as (fs, inner):
+            fs.get_file(inner, copy)
         yield copy
 
 
@@ -136,15 +165,18 @@ def remove(path: str) -> None:
     if not is_remote(path) and os.path.islink(path):
         os.unlink(path)
     elif exists(path):
-        fs, inner = filesystem(path)
-        fs.rm(inner, recursive=True)
+        with reached(path) as (fs, inner):
+            fs.rm(inner, recursive=True)
+        # S3 may fail for single keys of a batch, which s3fs passes over.
+        if is_s3(path) and exists(path):
+            raise ClusterError(f"{path}: the storage did not delete all of it. Check its permissions, and run again.")
 
 
 def duplicate(source: str, target: str) -> None:
     """Copy a file that nobody will change in place: by a hard link where the disk allows."""
     if is_remote(source) and is_remote(target):
-        fs, inner = filesystem(source)
-        fs.cp_file(inner, filesystem(target)[1])
+        with reached(source) as (fs, inner):
+            fs.cp_file(inner, filesystem(target)[1])
         return
     with produced(target) as partial, local_copy(source) as original:
         try:

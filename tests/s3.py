@@ -41,6 +41,8 @@ class Request:
     """With names in lower case."""
     size: int = 0
     """Of the answer's body."""
+    body: bytes = b""
+    """The answer to a listing."""
 
 
 @dataclass
@@ -110,7 +112,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.close_connection = answer in ("drop", "lose", "cut")
         if answer in ("drop", "lose"):
             return
-        request.size = len(content)
+        request.size, request.body = len(content), content if request.method == "LIST" else b""
         self.send_response_only(status)
         for name, value in headers:
             self.send_header(name, value)

@@ -15,6 +15,7 @@ import xarray as xr
 from .. import files
 from ..errors import InputError
 from ..geometry import Geometry, Window
+from ..listings import Entry, present
 from ..mesh import Mesh
 from .datasets import choose_name
 from .field import Field, Request, blank, check_size
@@ -51,12 +52,27 @@ class _Grid(NamedTuple):
 
 def mesh_file(path: str) -> str | None:
     """The nearest fort.14, beside the file or above it."""
+    if files.is_remote(path):
+        return next((mesh for mesh, _ in mesh_files([path]).values()), None)
     candidates = (os.path.join(folder, "fort.14") for folder in Path(os.path.abspath(path)).parents)
     return next(filter(os.path.isfile, candidates), None)
 
 
+def mesh_files(urls: list[str]) -> dict[str, tuple[str, Entry]]:
+    """The nearest fort.14 of each remote file that has one. A folder that they share is asked once."""
+
+    def candidates(url: str) -> list[str]:
+        parts = url.split("/")
+        return ["/".join([*parts[:depth], "fort.14"]) for depth in range(len(parts) - 1, 2, -1)]
+
+    listed = present((name for url in urls for name in candidates(url)), if_allowed=True)
+    nearest = {url: next((name for name in candidates(url) if name in listed), None) for url in urls}
+    return {url: (name, listed[name]) for url, name in nearest.items() if name}
+
+
 @contextmanager
-def open_adcirc(path: str, request: Request) -> Iterator[Field]:
+def open_adcirc(path: str, request: Request, origin: str | None = None) -> Iterator[Field]:
+    """`origin` is where the file lies, if `path` is a copy."""
     name = os.path.basename(path)
     with open_bytes(path) as stream:
         stream.readline()
@@ -64,7 +80,7 @@ def open_adcirc(path: str, request: Request) -> Iterator[Field]:
         nodes_count, components = int(nodes), int(width)
         check_size((nodes_count,), MOST_TEXT_CELLS)
         records = _records(stream, int(promised), nodes_count)
-        grid = None if _STATIONS.search(name) else _grid_for(path, nodes_count)
+        grid = None if _STATIONS.search(name) else _grid_for(origin or path, nodes_count)
         labels = grid.labels if grid else np.arange(1, nodes_count + 1)
         # A file of peaks may have a second record, which holds when they came.
         twice = len(records) == 2 and records[0].time == records[1].time
@@ -164,7 +180,7 @@ def _grid_for(path: str, nodes: int) -> _Grid | None:
 @lru_cache(maxsize=1)
 def _read_grid(path: str, stamp: Any) -> _Grid:
     """Cached, as the runs usually share it."""
-    with open_bytes(path) as stream:
+    with files.local_copy(path) as local, open_bytes(local) as stream:
 
         def block(count: int, width: int, what: str) -> Any:
             # Fortran reads commas as spaces, and ignores the rest of a line.

@@ -1,6 +1,5 @@
 """NetCDF, HDF5 and Zarr, through xarray."""
 
-import json
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,7 +9,6 @@ from typing import Any
 
 import xarray as xr
 
-from .. import files
 from ..errors import ChoiceError, InputError, listing, nearest
 from ..geometry import Geometry
 from .field import (
@@ -28,6 +26,7 @@ from .field import (
 )
 from .hecras import area_variables, hecras_field
 from .meshes import OWN_LAYOUTS
+from .netcdf_lock import NETCDF_LOCK, shared
 from .packing import loaded, stored_block, unpacked, unpacked_type, zero_filled
 from .positions import named_pair, placed, positions_once, with_positions
 
@@ -40,31 +39,37 @@ def open_netcdf(path: str, request: Request) -> Iterator[Field]:
     """NetCDF of any version, and plain HDF5. A variable in a group is named group/variable."""
     import netCDF4
 
-    with warnings.catch_warnings():
-        # HEC-RAS has tables of types that NetCDF lacks, and that we do not need.
-        warnings.filterwarnings("ignore", ".*unsupported.*skipping")
-        root = netCDF4.Dataset(path)
-    with root:
-        _check_classic_length(path, root)
-        names = list(_variable_paths(root, ""))
+    def open_file() -> Any:
+        with warnings.catch_warnings():
+            # HEC-RAS has tables of types that NetCDF lacks, and that we do not need.
+            warnings.filterwarnings("ignore", ".*unsupported.*skipping")
+            return netCDF4.Dataset(path)
 
-        def find(wanted: str) -> xr.Variable:
-            group, _, name = _full_path(names, wanted).rpartition("/")
-            return _variable(root[group] if group else root, name)
+    with shared(path, open_file) as root:
+        with NETCDF_LOCK:
+            field = _netcdf_field(path, root, request)
+        yield field
 
-        if chosen := area_variables(names, request):
-            yield hecras_field(chosen, names, find, root.__dict__)
-            return
-        if request.variable:
-            group, _, variable = _full_path(names, request.variable).rpartition("/")
-        else:
-            # Axes at the root may serve an output in a group.
-            groups, variable = {name.rpartition("/")[0] for name in names if name not in root.dimensions} or {""}, None
-            if len(groups) != 1 and "" not in groups:
-                raise _choice_error(names, None)
-            group = min(groups)
-        raw = _dataset(root[group] if group else root)
-        yield _field(raw, replace(request, variable=variable), find)
+
+def _netcdf_field(path: str, root: Any, request: Request) -> Field:
+    _check_classic_length(path, root)
+    names = list(_variable_paths(root, ""))
+
+    def find(wanted: str) -> xr.Variable:
+        group, _, name = _full_path(names, wanted).rpartition("/")
+        return _variable(root[group] if group else root, name)
+
+    if chosen := area_variables(names, request):
+        return hecras_field(chosen, names, find, root.__dict__)
+    if request.variable:
+        group, _, variable = _full_path(names, request.variable).rpartition("/")
+    else:
+        # Axes at the root may serve an output in a group.
+        groups, variable = {name.rpartition("/")[0] for name in names if name not in root.dimensions} or {""}, None
+        if len(groups) != 1 and "" not in groups:
+            raise _choice_error(names, None)
+        group = min(groups)
+    return _field(_dataset(root[group] if group else root), replace(request, variable=variable), find)
 
 
 def _full_path(names: list[str], wanted: str) -> str:
@@ -76,8 +81,9 @@ def _full_path(names: list[str], wanted: str) -> str:
 
 
 def _variable(group: Any, name: str) -> xr.Variable:
-    """As it is stored, and not yet read."""
-    return xr.backends.NetCDF4DataStore(group).open_store_variable(name, group.variables[name])  # type: ignore[no-any-return]
+    """As it is stored, and not yet read. Each later read takes the lock."""
+    store = xr.backends.NetCDF4DataStore(group, lock=NETCDF_LOCK)
+    return store.open_store_variable(name, group.variables[name])  # type: ignore[no-any-return]
 
 
 def _dataset(group: Any) -> xr.Dataset:
@@ -131,8 +137,10 @@ def _check_classic_length(path: str, root: Any) -> None:
 def open_zarr(path: str, request: Request) -> Iterator[Field]:
     import zarr
 
-    _refuse_pickles(path)
-    node = zarr.open(path, mode="r")
+    from .zarr_input import InputStore
+
+    store: Any = InputStore(path)
+    node = zarr.open(store, mode="r")
     labels: dict[str, Any] = {}
     root = node
 
@@ -146,7 +154,7 @@ def open_zarr(path: str, request: Request) -> Iterator[Field]:
     if isinstance(node, zarr.Group):
         arrays = dict(node.arrays())
         if arrays and all(_zarr_dims(array) is not None or not array.shape for array in arrays.values()):
-            with xr.open_dataset(path, engine="zarr", consolidated=False, **_RAW) as raw:
+            with xr.open_dataset(store, engine="zarr", consolidated=False, **_RAW) as raw:
                 _check_sizes(raw.sizes)
                 yield _field(raw, request, find)
             return
@@ -168,18 +176,6 @@ def open_zarr(path: str, request: Request) -> Iterator[Field]:
 def _zarr_dims(array: Any) -> tuple[str, ...] | None:
     dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     return tuple(dims) if dims and all(dims) else None
-
-
-def _refuse_pickles(path: str) -> None:
-    def pickled(node: Any) -> bool:
-        if isinstance(node, dict):
-            return "pickle" in str(node.get("id", node.get("name"))).lower() or any(map(pickled, node.values()))
-        return isinstance(node, list) and any(map(pickled, node))
-
-    for name in files.tree(path):
-        metadata = files.name_of(name) in (".zarray", ".zmetadata", "zarr.json")
-        if metadata and pickled(json.loads(files.read_bytes(files.join(path, name)))):
-            raise InputError(f"{name} uses the pickle codec, which can run code. Save the store without it")
 
 
 def choose_name(names: list[str], wanted: str | None) -> str:

@@ -17,6 +17,7 @@ KNOWN_FORMATS = (
     "Surfer grids, ADCIRC text, Selafin, MATLAB, NumPy, R, and tables (CSV, xlsx, XYZ, fgmax, Tephra2). "
     "Convert it to one of them"
 )
+ARCINFO_HEADERS = ("hdr.adf", "HDR.ADF")
 _SIGNATURES = {
     "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "geotiff": TIFF_SIGNATURES,
@@ -37,10 +38,11 @@ _TEXT_RASTER = re.compile(r"^(@.*,\s*grid\s*,|#points\s*$|begin_of_head|\[genera
 def detect(path: str) -> str:
     """The format of a local file or folder."""
     if os.path.isdir(path):
-        names = {name.lower() for name in os.listdir(path)}
-        if not {"zarr.json", ".zgroup", ".zarray", "hdr.adf"} & names:
-            raise InputError("it is a folder, but not a Zarr store or an ArcInfo grid. Name a file inside it")
-        return "raster" if "hdr.adf" in names else "zarr"
+        # By name, as a store's folder may hold a million chunks.
+        for kind, names in (("raster", ARCINFO_HEADERS), ("zarr", ("zarr.json", ".zgroup", ".zarray"))):
+            if any(os.path.exists(os.path.join(path, name)) for name in names):
+                return kind
+        raise InputError("it is a folder, but not a Zarr store or an ArcInfo grid. Name a file inside it")
     with open(path, "rb") as file:
         head = file.read(2048)
     # Bare values may start like anything.
@@ -63,10 +65,10 @@ def detect(path: str) -> str:
         raise InputError("it is an old .xls workbook. Save it as xlsx or CSV")
     if head.startswith((b"BZh", b"\xfd7zXZ")) and not path.lower().endswith(_SUFFIXES["r"]):
         raise InputError("it is packed with bzip2 or xz. Unpack it, or use gzip")
-    if kind := _signed(head):
-        if kind != "r" and path.lower().endswith(".gz"):
+    if signed := _signed(head):
+        if signed != "r" and path.lower().endswith(".gz"):
             raise InputError("only text is read gzipped. Unpack it first")
-        return kind
+        return signed
     text = head.decode(marked_encoding(head) or "latin-1", errors="ignore").lower()
     if _POINTER.match(text):
         raise InputError(f"it points to other files or to a server, which are not opened. {CONVERT}")

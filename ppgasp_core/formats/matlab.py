@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..geometry import Geometry
+from ..geometry import Geometry, Window
 from .arrays import MOST_VALUES_IN_MEMORY
 from .datasets import choose_name
 from .field import Field, Request, check_size, float_type, label_names, with_labels
+from .netcdf_lock import NETCDF_LOCK, opened
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _POSITIONS = (("x", "y"), ("X", "Y"), ("lon", "lat"))
@@ -77,10 +78,18 @@ def _hdf5_arrays(path: str, stack: ExitStack) -> dict[str, Field]:
             if node.external or node.is_virtual:
                 raise InputError(f"its array {name} lies in another file, which is not opened. Save it again in MATLAB")
             geometry, dtype = Geometry.unnamed(node.shape[::-1]), float_type(node.dtype)
-            field = Field(geometry, dtype, lambda window: node[window[::-1]].T.astype(dtype), named=False)
-            arrays[name.replace("/", ".")] = replace(field, block=node.chunks and node.chunks[::-1])
 
-    stack.enter_context(h5py.File(path, "r")).visititems(add)
+            def read(window: Window) -> Any:
+                with NETCDF_LOCK:
+                    return node[window[::-1]].T.astype(dtype)
+
+            block = node.chunks and node.chunks[::-1]
+            arrays[name.replace("/", ".")] = Field(geometry, dtype, read, named=False, block=block)
+
+    # h5py has a lock of its own, but may share its HDF5 with netcdf-c.
+    file = stack.enter_context(opened(lambda: h5py.File(path, "r")))
+    with NETCDF_LOCK:
+        file.visititems(add)
     return arrays
 
 

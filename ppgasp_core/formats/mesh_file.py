@@ -8,6 +8,7 @@ import numpy as np
 from .. import files
 from ..geometry import Geometry
 from ..grid_mapping import GRID_MAPPING, in_degrees, placed_coordinates
+from .netcdf_lock import NETCDF_LOCK, opened
 
 _TOPOLOGY = {
     "cf_role": "mesh_topology",
@@ -29,17 +30,22 @@ def write_ugrid(path: str, geometry: Geometry, maps: Iterable[tuple[str, Any, di
     mesh, mapping = geometry.mesh, placed_coordinates(geometry).get(GRID_MAPPING)
     assert mesh is not None
     # QGIS reads only the classic kind of text attribute.
-    with files.produced(path) as partial, netCDF4.Dataset(partial, "w", format="NETCDF4_CLASSIC") as file:
+    with (
+        files.produced(path) as partial,
+        opened(lambda: netCDF4.Dataset(partial, "w", format="NETCDF4_CLASSIC")) as file,
+    ):
 
         def add(name: str, dims: tuple[str, ...], values: Any, attributes: dict[str, Any], fill: Any = None) -> None:
             packed: Any = {"compression": "zlib", "complevel": 1} if dims else {}
-            variable = file.createVariable(name, values.dtype.name, dims, fill_value=fill, **packed)
-            variable.setncatts(attributes)
-            variable[...] = values
+            with NETCDF_LOCK:
+                variable = file.createVariable(name, values.dtype.name, dims, fill_value=fill, **packed)
+                variable.setncatts(attributes)
+                variable[...] = values
 
-        file.Conventions = "CF-1.8 UGRID-1.0"
-        for dim, size in zip(("node", "face", "corner"), (len(mesh.x), *mesh.faces.shape), strict=True):
-            file.createDimension(dim, size)
+        with NETCDF_LOCK:
+            file.Conventions = "CF-1.8 UGRID-1.0"
+            for dim, size in zip(("node", "face", "corner"), (len(mesh.x), *mesh.faces.shape), strict=True):
+                file.createDimension(dim, size)
         add("mesh2d", (), np.int32(0), _TOPOLOGY)
         placed = {"grid_mapping": _SYSTEM} if mapping is not None else {}
         if mapping is not None:

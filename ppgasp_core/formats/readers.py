@@ -1,25 +1,26 @@
-"""Opens a file with its format's reader, and words whatever goes wrong with the file's name."""
+"""Opens a file with its format's reader."""
 
-import errno
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from .. import files
-from ..errors import ChoiceError, InputError, StudyWarning
+from ..errors import InputError, StudyWarning
 from ..geometry import Window
-from .adcirc_text import mesh_file, open_adcirc
+from .adcirc_text import open_adcirc
 from .arrays import open_npy, open_npz, open_r, r_table
+from .blame import blamed_on
 from .datasets import open_netcdf, open_zarr
 from .detection import KNOWN_FORMATS, detect
 from .field import Field, Request
 from .geotiff import open_raster
 from .matlab import open_matlab
+from .members import fetched
 from .point_tables import Columns, plain_columns, points_field
 from .selafin import open_selafin
-from .sidecars import beside
 from .table import Table
 from .table_field import table_field
 from .table_text import excel_table, text_table
@@ -27,7 +28,6 @@ from .text_grids import open_esri_ascii, open_grass_ascii, open_surfer_ascii, op
 
 Reader = Callable[[str, Request], AbstractContextManager[Field]]
 
-_MACHINE_FAULTS = {errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE, errno.EIO}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xyz", ".xlsx")
 
 
@@ -66,50 +66,17 @@ READERS: dict[str, Reader] = {
 }
 
 
-def companions(path: str) -> list[str]:
-    """The other files that decide a local file's values or place."""
-    mesh = mesh_file(path)
-    with suppress(InputError), blamed_on(path):
-        if mesh and detect(path) == "adcirc":
-            return [mesh]
-    return beside(path)
-
-
-@contextmanager
-def blamed_on(path: str) -> Iterator[None]:
-    """Libraries fail on damaged files in countless ways; each becomes one error that names the file."""
-    try:
-        yield
-    except InputError as error:
-        message = str(error)
-        message = message if message.startswith(path) else f"{path}: {message}"
-        message = message if message.endswith((".", "?")) else f"{message}."
-        raise ChoiceError(message, error.names) if isinstance(error, ChoiceError) else InputError(message) from None
-    except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file. Check the path.") from None
-    except PermissionError:
-        raise InputError(f"{path}: reading it is not permitted. Check its permissions.") from None
-    except (MemoryError, ConnectionError, TimeoutError):
-        raise
-    except Exception as error:
-        passing = isinstance(error, OSError) and error.errno in _MACHINE_FAULTS
-        if passing or type(error).__module__.startswith(("botocore", "aiohttp")):
-            raise
-        raise InputError(
-            f"{path}: it is cut off, damaged or in an unknown format ({str(error)[:200] or type(error).__name__}). "
-            "Copy or run it again."
-        ) from error
-
-
 @contextmanager
 def open_field(path: str, request: Request) -> Iterator[Field]:
     with ExitStack() as stack:
         with blamed_on(path):
-            if files.is_remote(path) and files.is_folder(path):
+            if (local := stack.enter_context(fetched(path))) is None:
                 field = stack.enter_context(open_zarr(path, request))
             else:
-                local = stack.enter_context(files.local_copy(path))
-                field = stack.enter_context(READERS[detect(local)](local, request))
+                kind = detect(local)
+                # ADCIRC's mesh is sought from where the file lies, and fetched once for all runs.
+                reader = partial(open_adcirc, origin=path) if kind == "adcirc" else READERS[kind]
+                field = stack.enter_context(reader(local, request))
                 field = replace(field, windowed=field.windowed and local == path)
 
         def read(window: Window) -> Any:

@@ -2,16 +2,25 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from pydantic import BaseModel
 
 from .. import files
-from ..formats.readers import blamed_on, companions
+from ..cluster.pool import Pool
+from ..formats.blame import blamed_on
+from ..formats.members import Members, members
 
 _READ_BYTES = 1 << 22
+_AT_ONCE = 4
+_FEW_BYTES = 1 << 26
+"""Less than this is read sooner than a cluster starts."""
+_REQUEST_BYTES = 1 << 22
+"""What could be read in the time that it takes to ask for a remote file."""
+_LISTED = "listed "
+"""Marks a remote file's stamp as taken from a listing. Earlier releases asked for each file."""
 
 
 def digest(content: Any) -> str:
@@ -21,44 +30,90 @@ def digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, default=plain).encode()).hexdigest()
 
 
-def _members(path: str) -> list[str]:
-    if files.is_folder(path):
-        return [files.join(path, name) for name in files.tree(path)]
-    return [path] if files.is_remote(path) else [path, *companions(path)]
+def _blocks(path: str) -> Iterator[bytes]:
+    with files.reached(path) as (fs, inner), fs.open(inner, "rb") as stream:
+        while block := stream.read(_READ_BYTES):
+            yield block
 
 
-def _content_digest(path: str) -> str:
-    total = hashlib.sha256()
+def _contents(found: Members) -> Iterator[tuple[str, Iterable[bytes]]]:
+    """Small remote files, such as a store's chunks, are fetched several at a time."""
+
+    def content(name: str) -> Iterable[bytes]:
+        return list(_blocks(name)) if files.is_remote(name) and 0 < found[name].size <= _READ_BYTES else _blocks(name)
+
+    names = list(found)
+    with ThreadPoolExecutor(_AT_ONCE) as threads:
+        for start in range(0, len(names), 2 * _AT_ONCE):
+            batch = names[start : start + 2 * _AT_ONCE]
+            yield from zip(batch, threads.map(content, batch), strict=True)
+
+
+def content_digest(item: tuple[str, Members]) -> str:
+    (path, found), total = item, hashlib.sha256()
     with blamed_on(path):
-        for member in _members(path):
-            total.update(member.removeprefix(path).encode() if member.startswith(path) else b"")
-            fs, inner = files.filesystem(member)
-            with fs.open(inner, "rb") as stream:
-                while block := stream.read(_READ_BYTES):
-                    total.update(block)
+        for name, blocks in _contents(found):
+            total.update(name.removeprefix(path).encode() if name.startswith(path) else b"")
+            for block in blocks:
+                total.update(block)
     return total.hexdigest()
 
 
-class FileDigests:
-    """SHA-256 of input files. A file is read again only when its size or times have changed."""
+def _stamp(path: str, found: Members) -> str:
+    if files.is_remote(path):
+        return _LISTED + digest([[name, entry.stamp] for name, entry in found.items()])
+    return digest([entry.stamp for entry in found.values()])
 
-    def __init__(self, cache: str | None) -> None:
+
+class FileDigests:
+    """SHA-256 of input files. A file is read again only when its size or times have changed.
+
+    `workers` is called when there is much to read, and gives the pool to read it on, if there may be one.
+    """
+
+    def __init__(self, cache: str | None, workers: Callable[[], Pool | None] = lambda: None) -> None:
         self.known: dict[str, list[str]] = (files.read_json(cache) if cache else None) or {}
         self.seen: dict[str, str | None] = {}
+        self.learned = False
+        """`known` has changed since it was read."""
+        self._workers = workers
 
     def of(self, paths: Iterable[str | None]) -> list[str | None]:
         """None for a file that is not there."""
         paths = list(paths)
-        new = [path for path in dict.fromkeys(paths) if path and path not in self.seen]
-        with ThreadPoolExecutor(4) as threads:
-            self.seen |= dict(zip(new, threads.map(self.current, new), strict=True))
+        self.seen |= self._now([path for path in dict.fromkeys(paths) if path and path not in self.seen])
         return [self.seen[path] if path else None for path in paths]
 
+    def changed(self, paths: Iterable[str]) -> list[str]:
+        """Those whose content is no longer what `of` saw."""
+        return [path for path, content in self._now(list(dict.fromkeys(paths))).items() if content != self.seen[path]]
+
     def current(self, path: str) -> str | None:
-        try:
-            stamp = digest([files.stamp(member) for member in _members(path)])
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-        if self.known.get(path, [None])[0] != stamp:
-            self.known[path] = [stamp, _content_digest(path)]
-        return self.known[path][1]
+        return self._now([path])[path]
+
+    def _now(self, paths: list[str]) -> dict[str, str | None]:
+        found = members(paths)
+        stamps = {path: _stamp(path, each) for path, each in found.items()}
+        stale = [path for path in found if self.known.get(path, [None])[0] != stamps[path]]
+        kept = {path: self.known[path][1] for path in stale if self._has_earlier_stamp(path, found[path])}
+        for path, content in (kept | self._read({path: found[path] for path in stale if path not in kept})).items():
+            self.known[path], self.learned = [stamps[path], content], True
+        return {path: self.known[path][1] if path in found else None for path in paths}
+
+    def _has_earlier_stamp(self, path: str, found: Members) -> bool:
+        """Saves reading a whole bucket again after an upgrade."""
+        if not files.is_remote(path) or (stamp := self.known.get(path, [_LISTED])[0]).startswith(_LISTED):
+            return False
+        with blamed_on(path):
+            return stamp == digest([files.stamp(name) for name in found])
+
+    def _read(self, found: dict[str, Members]) -> dict[str, str]:
+        work = sum(
+            entry.size + _REQUEST_BYTES * files.is_remote(name)
+            for each in found.values()
+            for name, entry in each.items()
+        )
+        if work > _FEW_BYTES and (pool := self._workers()):
+            return {path: content for (path, _), content in pool.map(content_digest, found.items())}
+        with ThreadPoolExecutor(_AT_ONCE) as threads:
+            return dict(zip(found, threads.map(content_digest, found.items()), strict=True))

@@ -3,22 +3,24 @@
 import contextlib
 import os
 import threading
-import time
-import uuid
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 from filelock import FileLock, Timeout
 
 from .. import files
+from ..errors import ClusterError
+from .lease import Lease
 
 LEASE_SECONDS = 60.0
+_HELD: ContextVar[Lease | None] = ContextVar("ppgasp_lease", default=None)
 
 
 @contextlib.contextmanager
 def exclusive(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
     """Hold the lock at `path`, waiting for as long as a live run has it."""
     if files.is_remote(path):
-        with _lease(path, on_wait):
+        with _leased(path, on_wait):
             yield
         return
     os.makedirs(os.path.dirname(path), exist_ok=True)
@@ -35,45 +37,38 @@ def exclusive(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
         lock.release()
 
 
+def check_held() -> None:
+    """Call before publishing. Raises unless the caller's run still has its lock, and renews that."""
+    if (lease := _HELD.get()) and not lease.renew():
+        raise ClusterError(
+            f"{lease.path}: this run has lost its lock on the workdir, most often to another run after the storage was "
+            f"out of reach for {lease.seconds:g} s. It stopped without publishing more. Run again to resume."
+        )
+
+
 @contextlib.contextmanager
-def _lease(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
-    """Object stores have no locks. The holder keeps rewriting an object; one that stands still is dead."""
-    fs, inner = files.filesystem(path)
-    _take_lease(path, on_wait)
-    done = threading.Event()
+def _leased(path: str, on_wait: Callable[[], None]) -> Iterator[None]:
+    lease, done = Lease(path, LEASE_SECONDS), threading.Event()
+    lease.take(on_wait)
 
-    def renew() -> None:
-        while not done.wait(LEASE_SECONDS / 6):
-            with contextlib.suppress(OSError):
-                fs.pipe_file(inner, uuid.uuid4().bytes)
+    def keep() -> None:
+        pause = LEASE_SECONDS / 6
+        while not done.wait(pause):
+            try:
+                if not lease.renew():
+                    return
+                pause = LEASE_SECONDS / 6
+            except Exception:
+                # Whatever it was may pass, and `check_held` reports it if not.
+                pause = LEASE_SECONDS / 30
 
-    renewal = threading.Thread(target=renew, daemon=True)
+    renewal = threading.Thread(target=keep, daemon=True)
     renewal.start()
+    token = _HELD.set(lease)
     try:
         yield
     finally:
+        _HELD.reset(token)
         done.set()
         renewal.join()
-        fs.rm_file(inner)
-
-
-def _take_lease(path: str, on_wait: Callable[[], None]) -> None:
-    fs, inner = files.filesystem(path)
-    seen, since = None, time.monotonic()
-    while True:
-        with contextlib.suppress(FileExistsError):
-            fs.pipe_file(inner, uuid.uuid4().bytes, mode="create")
-            return
-        with contextlib.suppress(FileNotFoundError, FileExistsError):
-            current = files.read_bytes(path)
-            if seen is None:
-                on_wait()
-            if current != seen:
-                seen, since = current, time.monotonic()
-            elif time.monotonic() - since > LEASE_SECONDS:
-                # Of several waiting runs, only the one that creates this marker takes over.
-                since = time.monotonic()
-                fs.pipe_file(f"{inner}.{current.hex()}", b"", mode="create")
-                fs.pipe_file(inner, uuid.uuid4().bytes)
-                return
-        time.sleep(LEASE_SECONDS / 30)
+        lease.release()

@@ -7,8 +7,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from ..errors import ClusterError, InputError
+from ..outages import is_outage, outage
 from ..progress import Progress, TerminalProgress
 from ..results.base import Json
+from ..store.lock import check_held
 from ..store.workdir import Workdir, top_names
 from .manifest import NAME, write_manifest
 from .ownership import take_workdir
@@ -66,7 +68,7 @@ def open_session(
     session = Session(study, progress, force, parent)
     session.planned = stages
     home = parent or session.workdir
-    with _disk_faults(study.workdir), ExitStack() as stack:
+    with _storage_faults(study.workdir), ExitStack() as stack:
         try:
             stack.enter_context(home.lock(lambda: progress.note(f"Waiting for another run in {home.root} to end")))
         except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
@@ -78,6 +80,7 @@ def open_session(
         check_settings(session)
         if source:
             take_workdir(home, source, force, progress)
+        session.running = True
         try:
             yield session
         except InputError:
@@ -89,11 +92,15 @@ def open_session(
 
 
 def _write_manifest(session: Session) -> None:
+    session.running = False
     states = stage_states(session)
     for doubt in doubts(session, states):
         session.progress.warn(doubt)
     current = {stage: session.records[stage] for stage in plan(session.study) if states[stage].done}
+    check_held()
     write_manifest(session, current)
+    # Also when nothing was built, or files that were merely touched would be read by every run.
+    session.save_digests()
 
 
 def _unwritable(workdir: str, error: OSError) -> InputError:
@@ -104,10 +111,14 @@ def _unwritable(workdir: str, error: OSError) -> InputError:
 
 
 @contextmanager
-def _disk_faults(workdir: str) -> Iterator[None]:
+def _storage_faults(workdir: str) -> Iterator[None]:
     try:
         yield
-    except OSError as error:
+    except Exception as error:
+        if is_outage(error):
+            raise outage(workdir, error) from error
+        if not isinstance(error, OSError):
+            raise
         if error.errno == errno.EROFS:
             raise _unwritable(workdir, error) from error
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

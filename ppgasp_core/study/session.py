@@ -41,11 +41,24 @@ class Session:
         self._tables: dict[str, Table] = {}
         self._designs: dict[str, Design] = {}
         self.warned: set[str] = set()
+        self.running = False
+        """Stages are being run. Looking at a study, or writing its manifest, is no reason to start a cluster."""
         self._cluster = ExitStack()
 
     @cached_property
     def digests(self) -> FileDigests:
-        return FileDigests(None if self.force else (self.parent or self.workdir).private("files.json"))
+        return FileDigests(
+            None if self.force else self._digests_file,
+            lambda: self.pool if self.running or "pool" in self.__dict__ else None,
+        )
+
+    @property
+    def _digests_file(self) -> str:
+        return (self.parent or self.workdir).private("files.json")
+
+    def save_digests(self) -> None:
+        if self.digests.learned:
+            files.write_json(self._digests_file, self.digests.known, indent=None)
 
     @cached_property
     def saved_model(self) -> FieldStore | None:

@@ -11,7 +11,8 @@ import scipy.io
 
 from ppgasp_core import InputError
 from ppgasp_core.formats.field import Request
-from ppgasp_core.formats.readers import companions, open_field, read_table
+from ppgasp_core.formats.members import companions
+from ppgasp_core.formats.readers import open_field, read_table
 
 X, Y = 400010 + 20.0 * np.arange(5), 5200005 + 10.0 * np.arange(4)
 EAST, NORTH = (each.ravel() for each in np.meshgrid(X, Y))

@@ -3,6 +3,7 @@
 from ... import files
 from ...emulator.calibration import infer
 from ...formats.field import Request
+from ...formats.netcdf_lock import NETCDF_LOCK
 from ...formats.readers import read_table
 from ...formats.table_writer import write_table
 from ...portable import with_netcdf_names
@@ -32,7 +33,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     assert settings is not None
     table = read_table(settings.measurements, Request(decimal=settings.decimal))
     posterior, summary = infer(session.place(draft), session.fitted(), table, settings, session.study.seed)
-    with files.produced(draft.out("calibration.nc")) as local:
+    with files.produced(draft.out("calibration.nc")) as local, NETCDF_LOCK:
         stamped = with_netcdf_names(posterior).assign_attrs({VERSION_KEY: FORMAT_VERSION})
         stamped.to_netcdf(local, group="posterior", engine="netcdf4")
     draws = inputs_frame(session.inputs, posterior[list(session.inputs)].to_dataframe().to_numpy())
