@@ -5,6 +5,7 @@ import hashlib
 import http.client
 import itertools
 import json
+import pickle
 import re
 import signal
 import threading
@@ -17,7 +18,7 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
-from distributed.core import clean_exception, error_message
+from distributed.core import error_message
 from ppgasp_flows.cli import main
 from servers import LOOPBACK, until
 from synthetic import CRS, HAZARD, assert_same_results, esri_text, stack
@@ -318,5 +319,5 @@ def test_a_fault_is_still_known_after_its_way_from_a_worker(impatient, bucket, p
     for ask in asks:
         with proxy.failing(answer), pytest.raises(Exception) as raised:
             ask()
-        arrived = clean_exception(**error_message(raised.value))[1]
+        arrived = pickle.loads(error_message(raised.value)["exception"].data)
         assert isinstance(arrived, ClusterError) or is_outage(arrived), repr(arrived)
