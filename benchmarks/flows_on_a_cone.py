@@ -19,6 +19,9 @@ import psutil
 import rasterio
 from scipy.stats import qmc
 
+_BLOCK = 512
+_FARTHEST = 1.7
+"""In reaches from the peak: no flow gets further."""
 STUDY = """
 workdir = "out"
 [runs]
@@ -66,19 +69,24 @@ def flow(run: Any, y: Any, x: Any, reach: float) -> Any:
 
 
 def _write_run(folder: Path, run: dict[str, float], shape: tuple[int, int], reach: float) -> None:
+    """Tiled and compressed, with every tile in the file. Only those near the peak are worked out."""
     y, x = (np.linspace(-1, 1, size) for size in shape)
     place = rasterio.Affine(1e4 / shape[1], 0, 640_000, 0, -1e4 / shape[0], 2_160_000)
-    profile = {"crs": "EPSG:32613", "transform": place, "dtype": "float32", "sparse_ok": True}
-    with rasterio.open(folder / f"{run['run']}.tif", "w", "GTiff", *shape[::-1], 1, **profile) as file:
-        for top in range(0, shape[0], 100):
-            rows = flow(run, y[top : top + 100], x, reach)
-            file.write(rows, 1, window=((top, top + len(rows)), (0, shape[1])))
+    profile = {"crs": "EPSG:32613", "transform": place, "dtype": "float32", "compress": "zstd", "zstd_level": 1}
+    tiles = {"tiled": True, "blockxsize": _BLOCK, "blockysize": _BLOCK}
+    rows, columns = (np.flatnonzero(np.abs(axis) < _FARTHEST * reach) for axis in (y, x))
+    across = slice(columns[0], columns[-1] + 1)
+    with rasterio.open(folder / f"{run['run']}.tif", "w", "GTiff", *shape[::-1], 1, **profile, **tiles) as file:
+        for top in range(rows[0] // _BLOCK * _BLOCK, rows[-1] + 1, _BLOCK):
+            values = flow(run, y[top : top + _BLOCK], x[across], reach)
+            file.write(values, 1, window=((top, top + len(values)), (across.start, across.stop)))
 
 
 @contextmanager
 def study_folder(runs: int, tests: int, shape: tuple[int, int], reach: float) -> Iterator[Path]:
     """A temporary folder with a GeoTIFF for each run."""
-    need, free = 4 * np.prod(shape) * (1.5 * runs + 8 * tests + 25), psutil.disk_usage(tempfile.gettempdir()).free
+    wet = min(1, (_FARTHEST * reach) ** 2)
+    need, free = 4 * wet * np.prod(shape) * (1.5 * runs + 8 * tests + 25), psutil.disk_usage(tempfile.gettempdir()).free
     if need > free:
         sys.exit(f"This needs {need / 1e9:.0f} GB in {tempfile.gettempdir()}, which has {free / 1e9:.0f} GB free.")
     with tempfile.TemporaryDirectory(prefix="ppgasp-benchmark-") as name:

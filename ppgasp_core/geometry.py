@@ -1,6 +1,8 @@
 """Where a field's cells are, and how a field is cut into tiles."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from math import ceil, prod
 from typing import Any
 
@@ -15,6 +17,7 @@ Window = tuple[slice, ...]
 _EAST_NAMES = {"x", "lon", "longitude", "easting", "east", "xc", "projection_x_coordinate"}
 _NORTH_NAMES = {"y", "lat", "latitude", "northing", "north", "yc", "projection_y_coordinate"}
 TILE_VALUES = 1 << 23
+MOST_GROUPS = 1024
 _SMALL_TILE = 4096
 _TILES_WANTED = 8
 
@@ -186,6 +189,31 @@ class Tiling:
         window = self.window(tile)
         first = int(np.ravel_multi_index([part.start for part in window], self.shape))
         return slice(first, first + prod(window_shape(window)))
+
+    def grouped(self, most: int | None = None) -> "Tiling":
+        """Larger slabs of whole tiles, at most so many: a tiling of the grid of tiles."""
+        most = most or MOST_GROUPS
+        size = ceil(len(self) / most)
+        while len(groups := Tiling.with_cells(self.counts, size)) > most:
+            size += 1 + size // 16
+        return groups
+
+    def groups(self, most: int | None = None) -> list[range]:
+        """The tiles of each of those slabs. One task works on a slab, and stores it as a shard."""
+        groups = self.grouped(most)
+        return [range(tiles.start, tiles.stop) for tiles in map(groups.cell_range, range(len(groups)))]
+
+    def bands(self, tiles: range, cells: int) -> Iterator[tuple[range, Window]]:
+        """Cuts consecutive tiles into boxes of up to so many cells."""
+        strides = [prod(self.counts[axis:]) for axis in range(len(self.counts) + 1)]
+        start = tiles.start
+        while start < tiles.stop:
+            room = min(tiles.stop - start, max(1, cells // self.tile_cells))
+            outer, stride = next(pair for pair in pairwise(strides) if start % pair[1] == 0 and pair[1] <= room)
+            band = range(start, start + min(room // stride * stride, outer - start % outer))
+            corners = zip(self.window(band[0]), self.window(band[-1]), strict=True)
+            yield band, tuple(slice(first.start, last.stop) for first, last in corners)
+            start = band.stop
 
 
 def window_shape(window: Window) -> tuple[int, ...]:

@@ -40,7 +40,7 @@ def infer(
             sample_posterior, fitted.model, fitted.box, place.runs, table, options, seed
         )
     place.prepare(Layout("calibration", dict.fromkeys(STORES["calibration"], place.result_type), xr.Dataset()))
-    place.over_tiles("predicting the field", field_tile, fitted.model, predictor)
+    place.over_tiles("predicting the field", field_tile, fitted.model, predictor, by_value=False)
     return posterior, summary
 
 

@@ -57,10 +57,13 @@ class _Split:
         return solver.weights(self.x_test)[0] @ self.transform.forward(self.y[rows])
 
 
-def sample_tile(tile: int, sources: list[Runs], size: int, seed: int) -> CellSample:
-    window = sources[0].tiling.window(tile)
-    y = np.vstack([runs.modelled_window(window, slice(None)) for runs in sources])
-    return CellSample.of(y, sources[0].tiling.cell_range(tile).start, size, seed)
+def sample_tiles(tiles: range, sources: list[Runs], size: int, seed: int) -> CellSample:
+    def sample(tile: int) -> CellSample:
+        tiling = sources[0].tiling
+        y = np.vstack([runs.modelled_window(tiling.window(tile), slice(None)) for runs in sources])
+        return CellSample.of(y, tiling.cell_range(tile).start, size, seed)
+
+    return merge_samples(map(sample, tiles), size)
 
 
 def _split(
@@ -69,7 +72,7 @@ def _split(
     sources, x = (
         ([place.runs, heldout.runs], np.vstack([emulator.x, heldout.x])) if heldout else ([place.runs], emulator.x)
     )
-    parts = place.pool.map(sample_tile, range(len(place.runs.tiling)), sources, cells, seed)
+    parts = place.pool.map(sample_tiles, place.runs.tiling.groups(), sources, cells, seed)
     sample = merge_samples((part for _, part in parts), cells)
     order = np.arange(len(x)) if heldout else np.random.default_rng([seed, 20]).permutation(len(x))
     fitted, tested = np.split(order, [len(emulator.x) if heldout else len(x) - max(1, int(_HELD_BACK * len(x)))])

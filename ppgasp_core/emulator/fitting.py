@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -113,12 +114,12 @@ def load_batches(batches: list[Array], sample: CellSample, structure: Structure,
     return batch_likelihood(structure, transform.forward(values), batches, sample.varying / values.shape[1])
 
 
-def load_tiles(tiles: range, runs: Runs, structure: Structure, transform: Transform) -> Likelihood:
+def load_tiles(groups: list[range], runs: Runs, structure: Structure, transform: Transform) -> Likelihood:
     def varying(y: Array) -> Array:
         depths = transform.dry.depths(y)
         return depths[:, varies(depths)]
 
-    batches = run_batches(structure)
+    batches, tiles = run_batches(structure), chain(*groups)
     return Composite(
         [batch_likelihood(structure, transform.forward(varying(read_tile(runs, tile))), batches) for tile in tiles]
     )

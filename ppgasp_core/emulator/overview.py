@@ -1,9 +1,9 @@
 """Small pictures of large stored fields: the largest value in each block of cells, or in each pixel."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..surface.canvas import Canvas, picture_pixels
 from ..surface.cells import Pixels, Surface, surface_of
 
 _SERIES_POINTS, _NOTEBOOK_SIDE = 2000, 500
+_VALUES_AT_ONCE = 1 << 20
 _WORST_IS_LOWEST = {"coverage"}
 
 
@@ -84,14 +85,14 @@ class _Drawing:
 
 
 def _drawn(
-    frame: xr.Dataset, fields: xr.Dataset, field_dims: int, parts: Iterable[dict[str, tuple[Array, Array]]]
+    frame: xr.Dataset, fields: xr.Dataset, field_dims: int, parts: Iterable[list[tuple[str, Array, Array]]]
 ) -> xr.Dataset:
     shape = frame.sizes["y"], frame.sizes["x"]
     flat = {
         name: np.full((*each.shape[:-field_dims], np.prod(shape)), np.nan, each.dtype) for name, each in fields.items()
     }
     for part in parts:
-        for name, (pixels, values) in part.items():
+        for name, pixels, values in part:
             flat[name][..., pixels] = _combine(name)(flat[name][..., pixels], values)
     for key, each in fields.items():
         leading = each.dims[:-field_dims]
@@ -104,9 +105,20 @@ def drawing_of(store: FieldStore, side: int) -> _Drawing | None:
     return _Drawing.of(store.geometry, side)
 
 
-def draw_tile(tile: int, store: FieldStore, names: Sequence[str], drawing: _Drawing) -> dict[str, tuple[Array, Array]]:
-    window = store.tiling.window(tile)
-    return {name: drawing.part(name, store.array(name)[(..., *window)], window) for name in names}
+def _windows(store: FieldStore, tiles: range, name: str) -> Iterator[tuple[Window, Array]]:
+    """Pieces of a field that hold all its maps, of a size that is quick to read."""
+    array = store.array(name)
+    maps = prod(array.shape[: -len(store.tiling.shape)])
+    for _, window in store.tiling.bands(tiles, _VALUES_AT_ONCE // maps):
+        yield window, array[(..., *window)]
+
+
+def draw_tiles(
+    tiles: range, store: FieldStore, names: Sequence[str], drawing: _Drawing
+) -> list[tuple[str, Array, Array]]:
+    return [
+        (name, *drawing.part(name, values, window)) for name in names for window, values in _windows(store, tiles, name)
+    ]
 
 
 def pooled(values: Array, window: Window, factors: list[int], combine: Any) -> tuple[Window, Array]:
@@ -116,19 +128,29 @@ def pooled(values: Array, window: Window, factors: list[int], combine: Any) -> t
         target.append(slice(part.start // factor, (part.stop - 1) // factor + 1))
         if factor > 1:
             starts = np.maximum(np.arange(target[-1].start, target[-1].stop) * factor - part.start, 0)
-            values = combine.reduceat(values, starts, axis=axis)
+            values = _reduced(combine, values, starts, axis)
     return tuple(target), values
+
+
+def _reduced(combine: Any, values: Array, starts: Array, axis: int) -> Array:
+    """`reduceat` is slow along any axis but the last."""
+    if axis == values.ndim - 1:
+        return combine.reduceat(values, starts, axis=axis)  # type: ignore[no-any-return]
+    return np.stack([combine.reduce(part, axis=axis) for part in np.split(values, starts[1:], axis)], axis)
 
 
 def _combine(name: str) -> Any:
     return np.fmin if name in _WORST_IS_LOWEST else np.fmax
 
 
-def pool_tile(
-    tile: int, store: FieldStore, names: Sequence[str], factors: list[int]
-) -> dict[str, tuple[Window, Array]]:
-    window = store.tiling.window(tile)
-    return {name: pooled(store.array(name)[(..., *window)], window, factors, _combine(name)) for name in names}
+def pool_tiles(
+    tiles: range, store: FieldStore, names: Sequence[str], factors: list[int]
+) -> list[tuple[str, Window, Array]]:
+    return [
+        (name, *pooled(values, window, factors, _combine(name)))
+        for name in names
+        for window, values in _windows(store, tiles, name)
+    ]
 
 
 def coarse_geometry(geometry: Geometry, factors: list[int]) -> Geometry:
@@ -148,7 +170,7 @@ def overview(pool: Pool, store: FieldStore, names: Sequence[str], side: int) -> 
     """The named variables over the shown dimensions, at most `side` blocks along each."""
     if store.geometry.position_names and not store.geometry.map_dims:
         drawing = pool.broadcast(drawing_of, store, side)
-        parts = pool.map(draw_tile, range(len(store.tiling)), store, names, drawing)
+        parts = pool.map(draw_tiles, store.tiling.groups(), store, names, drawing)
         (frame,) = pool.gather([pool.submit(_Drawing.frame, drawing)])
         return _drawn(frame, store.dataset()[list(names)], len(store.tiling.shape), (part for _, part in parts))
     factors = _factors(store.geometry, side)
@@ -157,8 +179,8 @@ def overview(pool: Pool, store: FieldStore, names: Sequence[str], side: int) -> 
         name: np.full((*stored[name].shape[: -len(factors)], *coarse.shape), np.nan, stored[name].dtype)
         for name in names
     }
-    for _, found in pool.map(pool_tile, range(len(store.tiling)), store, names, factors):
-        for name, (window, block) in found.items():
+    for _, found in pool.map(pool_tiles, store.tiling.groups(), store, names, factors):
+        for name, window, block in found:
             values[name][(..., *window)] = _combine(name)(values[name][(..., *window)], block)
     leading = {str(dim) for name in names for dim in stored[name].dims} - set(coarse.dims)
     coords = coarse.coords | {dim: stored[dim].variable for dim in leading}
@@ -174,7 +196,9 @@ def overview_of(dataset: xr.Dataset, example: str) -> xr.Dataset:
     hidden = [dim for dim in geometry.dims if dim not in shown_dims(geometry)]
     fields = dataset[[name for name, array in dataset.data_vars.items() if set(geometry.dims) <= set(array.dims)]]
     if drawing := _Drawing.of(geometry, _NOTEBOOK_SIDE):
-        part = {str(name): drawing.part(str(name), each.values, whole(geometry.shape)) for name, each in fields.items()}
+        part = [
+            (str(name), *drawing.part(str(name), each.values, whole(geometry.shape))) for name, each in fields.items()
+        ]
         return _drawn(drawing.frame(), fields, len(geometry.dims), [part])
     if hidden:
         worst = {

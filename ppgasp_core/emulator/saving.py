@@ -29,7 +29,6 @@ from ..results.model import ModelSummary
 from ..runs.design import run_table
 from ..store.fields import FieldStore, create_store, store_attributes
 from ..store.layout import KIND_KEY
-from ..store.workdir import replace as replace_store
 from .tiles.in_stores import read_tile
 from .tiles.run_array import RunArray
 from .tiles.workplace import Fitted
@@ -97,30 +96,34 @@ def _per_cell_dataset(known: dict[int, Parameters]) -> xr.Dataset:
     return xr.Dataset({"cell_digest": ("own_cell", keys), "cell_parameters": (("own_cell", "parameter"), rows)})
 
 
-def save_beside(runs: FieldStore, path: str, trained: Trained, _: CellSample) -> ModelSummary:
-    """model.zarr holds the runs too, as links to the same chunks where the disk allows."""
+def save_beside(runs: FieldStore, path: str, destination: str, trained: Trained, _: CellSample) -> ModelSummary:
+    """model.zarr holds the runs too, so that it is complete wherever it is taken."""
     fields = {name: runs.array(name).dtype for name in ("output", "mask")[: 1 + runs.attributes["masked"]]}
     small = model_dataset(trained, runs.run_ids).assign_attrs(masked=runs.attributes["masked"])
-    create_store(path, "model", runs.geometry, runs.tiling, fields, small, runs.array("output").chunks[0])
+    create_store(
+        path, "model", runs.geometry, runs.tiling, fields, small, destination, {name: runs.cut(name) for name in fields}
+    )
     for name in fields:
-        FieldStore(path).copy_chunks(runs, runs.chunk_keys(name))
+        FieldStore(path).copy_shards(runs, name)
     return trained.summary
 
 
 def save_arrays(target: str, trained: Trained, runs: RunArray, run_ids: list[str]) -> None:
     """Only an earlier saved model is ever replaced."""
-    empty = files.is_folder(target) and not files.children(target)
+    # An interrupted save to an object store leaves shards.
+    empty = files.is_folder(target) and all(key.startswith("output/c") for key in files.tree(target))
     if files.exists(target) and not empty and (store_attributes(target) or {}).get(KIND_KEY) != "model":
         raise InputError(f"{target} is in the way, and it is not a saved emulator. Choose another path.")
     dates = any(coord.dtype.kind in "mM" for coord in runs.geometry.coords.values())
     small = model_dataset(trained, run_ids).assign_attrs(masked=False, scalar=not runs.user_geometry.dims, dates=dates)
     draft, aside = (f"{target}.{uuid.uuid4().hex[:8]}.{end}" for end in ("partial", "old"))
     try:
-        create_store(draft, "model", runs.geometry, runs.tiling, {"output": runs.dtype}, small)
+        create_store(draft, "model", runs.geometry, runs.tiling, {"output": runs.dtype}, small, target)
         store = FieldStore(draft)
-        for tile in range(len(runs.tiling)):
-            store.write("output", tile, read_tile(runs, tile))
-        replace_store(draft, target, aside)
+        with store.writer() as writer:
+            for tile in range(len(runs.tiling)):
+                writer.write("output", tile, read_tile(runs, tile))
+        store.move_to(target, aside)
         files.remove(aside)
     finally:
         files.remove(draft)
@@ -128,10 +131,14 @@ def save_arrays(target: str, trained: Trained, runs: RunArray, run_ids: list[str
 
 def stored_runs(store: FieldStore) -> RunArray:
     """Many runs stay on disk."""
-    dataset = store.dataset(lazy=True)
-    values = dataset["output"].data
-    if store.attributes["masked"]:
-        values = np.where(dataset["mask"].data != 0, values, np.nan)
+    import dask.array
+
+    def lazy(name: str) -> Any:
+        array = store.array(name)
+        chunks = (-1,) * (array.ndim - len(store.tiling.tile)) + store.tiling.tile
+        return dask.array.from_array(array, chunks, name=False, fancy=False, meta=np.empty(0, array.dtype))
+
+    values = np.where(lazy("mask") != 0, lazy("output"), np.nan) if store.attributes["masked"] else lazy("output")
     geometry = store.geometry.without("output") if store.attributes.get("scalar") else store.geometry
     coords = xr.decode_cf(xr.Dataset(coords=geometry.coords), decode_times=bool(store.attributes.get("dates"))).coords
     runs = RunArray(values, replace(geometry, coords={str(name): coord.variable for name, coord in coords.items()}))

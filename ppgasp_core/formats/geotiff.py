@@ -121,13 +121,19 @@ def _bands(source: Any) -> Field:
         with rasterio.Env(**_OPTIONS):
             values = blank(source.read(indexes, window=area), None)
             for band, nodata in zip(values, source.nodatavals[bands], strict=True):
-                band[:] = blank(band, nodata)
+                if nodata:
+                    band[:] = blank(band, nodata)
             if own_mask:
                 values[source.read_masks(indexes, window=area) == 0] = np.nan
         return values * scales[bands] + offsets[bands] if packed else values
 
+    by_pixel = source.interleaving == rasterio.enums.Interleaving.pixel
     return Field(
-        _geometry(source), float_type(source.dtypes[0]), read, notes=(ZERO_NODATA_NOTE,) * (source.nodata == 0)
+        _geometry(source),
+        float_type(source.dtypes[0]),
+        read,
+        notes=(ZERO_NODATA_NOTE,) * (source.nodata == 0),
+        block=(source.count if by_pixel else 1, *source.block_shapes[0]),
     )
 
 

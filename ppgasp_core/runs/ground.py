@@ -13,6 +13,7 @@ from ..errors import InputError, listing
 from ..formats.align import Mismatch, spread
 from ..formats.crs import metres_in
 from ..formats.field import Field, Request, blank
+from ..formats.kept_blocks import keeping_blocks
 from ..formats.markers import Extremes
 from ..formats.readers import open_field
 from ..geometry import Geometry, Window, window_shape
@@ -24,7 +25,9 @@ _FEW = 0.2
 
 
 @contextmanager
-def open_ground(settings: SourceSettings, level: Field, path: str, request: Request) -> Iterator[Field | None]:
+def open_ground(
+    settings: SourceSettings, level: Field, path: str, request: Request, kept_bytes: float
+) -> Iterator[Field | None]:
     """The ground's height under each value of a file of levels."""
     if not settings.has_ground:
         yield None
@@ -40,7 +43,7 @@ def open_ground(settings: SourceSettings, level: Field, path: str, request: Requ
     place = f"ground = {variable!r}" if not file else f"the ground {file}"
     with ExitStack() as stack:
         try:
-            ground = stack.enter_context(open_field(file or path, own))
+            ground = keeping_blocks(stack.enter_context(open_field(file or path, own)), kept_bytes)
             sizes = metres_in(ground.geometry.units), metres_in(level.geometry.units or settings.units)
             scale = (sizes[0] / sizes[1] if sizes[0] and sizes[1] else 1) * (-1 if ground.downward else 1)
             ground = spread(

@@ -1,7 +1,9 @@
-"""The workers' side of ingest: reads a block of runs and writes its chunks."""
+"""The workers' side of ingest: reads runs one by one into a spool, and writes their shards from there."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,11 @@ from ..errors import InputError
 from ..formats.align import Mismatch
 from ..formats.field import Field
 from ..geometry import Geometry, Tiling, Window
+from ..store.chunks import DamagedStore, compress, decompress, only_value
 from ..store.fields import FieldStore
-from ..store.strict import DamagedStore
+from ..store.spool import Spool
 from .facts import RunFacts
+from .ingest_plan import Block, Part
 from .sources import Opened, Run, Source, open_mask
 
 
@@ -26,6 +30,8 @@ class Job:
     previous: FieldStore | None
     compared: frozenset[str]
     """The runs that share their inputs with another, and so need a checksum."""
+    at_once: int
+    scratch: str
 
     @property
     def geometry(self) -> Geometry:
@@ -33,119 +39,123 @@ class Job:
         return self.store.geometry
 
 
-@dataclass(frozen=True)
-class Block:
-    """The runs of one row of chunks."""
-
-    first_row: int
-    runs: list[Run]
-    previous_rows: list[int | None]
-    """Where each run already is in the previous store."""
-    unchanged: bool
-    """The previous store has these very chunks."""
-
-
-@dataclass(frozen=True)
-class Part:
-    blocks: list[Block]
-    bands: list[range]
-
-
-def tile_bands(tiling: Tiling, rows: int, values: int) -> list[range]:
-    """Runs of neighbouring tiles that form one box, so that files are read in large windows."""
-    split = [count for count in tiling.counts if count > 1]
-    along, size = split[-1] if split else 1, max(1, values // (rows * tiling.tile_cells))
-    return [
-        range(start + at, start + min(at + size, along))
-        for start in range(0, len(tiling), along)
-        for at in range(0, along, size)
-    ]
-
-
-def _band_window(tiling: Tiling, band: range) -> Window:
-    corners = zip(tiling.window(band[0]), tiling.window(band[-1]), strict=True)
-    return tuple(slice(first.start, last.stop) for first, last in corners)
-
-
-def _split(tiling: Tiling, band: range, values: Any) -> Any:
+def _split(tiling: Tiling, band: range, values: Any) -> Iterator[tuple[int, Any]]:
     start = tiling.cell_range(band[0]).start
     for tile in band:
         cells = tiling.cell_range(tile)
-        yield tile, values[..., cells.start - start : cells.stop - start]
+        yield tile, values[cells.start - start : cells.stop - start]
 
 
-def write_mask(job: Job, bands: list[range]) -> None:
+def write_mask(job: Job) -> None:
     tiling, settings = job.store.tiling, job.source.settings
-    with open_mask(str(settings.mask), job.geometry, settings.resample is not None, settings.nodata_value) as mask:
-        for band in bands:
-            for tile, values in _split(tiling, band, mask.read(_band_window(tiling, band)).ravel()):
-                job.store.write("mask", tile, values)
+    details = settings.resample is not None, settings.nodata_value, job.source.kept_bytes
+    with open_mask(str(settings.mask), job.geometry, *details) as mask, job.store.writer() as writer:
+        for band, window in tiling.bands(range(len(tiling)), job.at_once):
+            for tile, values in _split(tiling, band, mask.read(window).ravel()):
+                writer.write("mask", tile, values)
 
 
 def write_runs(part: Part, job: Job) -> dict[str, dict[str, Any]]:
     """The facts of the runs that were read, by id. A bad run is reported, not raised, so that all are found."""
-    facts: dict[str, RunFacts] = {}
-    with ExitStack() as stack_file:
-        stack = job.source.settings.stack
-        needed = stack and any(row is None for block in part.blocks for row in block.previous_rows)
-        opened = stack_file.enter_context(job.source.open(str(stack), job.geometry)) if needed else None
+    new = sorted((run for block in part.blocks for run in block.new), key=lambda run: run.position or 0)
+    with closing(Spool(job.scratch)) as spool:
+        reader = _Reader(job, list(job.store.tiling.bands(part.tiles, job.at_once)), spool)
+        with ExitStack() as opened:
+            stacked = new and job.source.settings.stack
+            stack = opened.enter_context(job.source.open(new[0].path, job.geometry)) if stacked else None
+            # Reducing a run takes all the memory that there is for blocks.
+            together = job.source.stack_packing(stack).together if stack and not job.source.settings.reduce else id
+            for _, runs in groupby(new, together):
+                reader.read(list(runs), stack)
         for block in part.blocks:
-            if block.unchanged and job.previous is not None:
-                row = block.first_row // job.store.array("output").chunks[0]
-                keys = (job.store.chunk_key("output", tile, row) for band in part.bands for tile in band)
-                job.store.copy_chunks(job.previous, keys)
-            else:
-                _write_block(block, part.bands, job, opened, facts)
-    return {run: asdict(found) for run, found in facts.items()}
+            _write_block(block, part.tiles, job, spool)
+    return {run: asdict(found) for run, found in reader.facts.items()}
 
 
-def _write_block(block: Block, bands: list[range], job: Job, stack: Opened | None, facts: dict[str, RunFacts]) -> None:
-    tiling, rows = job.store.tiling, slice(block.first_row, block.first_row + len(block.runs))
-    with ExitStack() as kept_open:
-        fields: dict[str, Field] = {}
-        for band in bands:
-            window, first_cell = _band_window(tiling, band), tiling.cell_range(band[0]).start
-            values = np.full(
-                (len(block.runs), tiling.cell_range(band[-1]).stop - first_cell),
-                np.nan,
-                job.store.array("output").dtype,
-            )
-            mask = job.store.array("mask")[window].ravel() != 0 if job.source.settings.mask else None
-            if old := [(at, row) for at, row in enumerate(block.previous_rows) if row is not None]:
-                assert job.previous is not None
-                places, old_rows = map(list, zip(*old, strict=True))
-                values[places] = job.previous.array("output").oindex[(old_rows, *window)].reshape(len(old), -1)
-            for at, run in enumerate(block.runs):
-                fresh = RunFacts(
+class _Reader:
+    """Leaves each tile of each run in the spool: compressed, or as its one value."""
+
+    def __init__(self, job: Job, bands: list[tuple[range, Window]], spool: Spool) -> None:
+        self.job, self.bands, self.spool = job, bands, spool
+        self.facts: dict[str, RunFacts] = {}
+
+    def read(self, runs: list[Run], stack: Opened | None) -> None:
+        """Runs that are compressed together are read together, band by band."""
+        job, fields = self.job, {}
+        with ExitStack() as kept_open:
+            for run in runs:
+                self.facts[run.id] = RunFacts(
                     checksum=0 if run.id in job.compared else None,
                     wet=[np.inf, -np.inf] if job.source.settings.fills_zero else None,
                 )
-                if block.previous_rows[at] is not None or facts.setdefault(run.id, fresh).fault:
-                    continue
-                # With one band a file is closed at once: a block can hold thousands of small runs.
-                with ExitStack() as briefly:
-                    try:
-                        if run.id not in fields:
-                            holder = kept_open if len(bands) > 1 else briefly
-                            opened = stack or holder.enter_context(job.source.open(run.path, job.geometry))
-                            fields[run.id] = _checked(opened, run, job)
-                            if band[0] == 0:
-                                facts[run.id].steps = job.source.steps(opened, run, job.geometry)
-                        field = fields[run.id] if len(bands) > 1 else fields.pop(run.id)
-                        with np.errstate(over="ignore"):
-                            values[at] = field.read(window).ravel()
-                    except DamagedStore:
-                        raise
-                    except InputError as error:
-                        facts[run.id].fault, facts[run.id].skippable = (
-                            str(error),
-                            not isinstance(error, Mismatch),
-                        )
-                        continue
-                facts[run.id].notes = list(field.notes)
-                facts[run.id].add(values[at], first_cell, mask)
-            for tile, chunk in _split(tiling, band, values):
-                job.store.write("output", tile, chunk, rows)
+                with self._faults_noted(run):
+                    opened = stack or kept_open.enter_context(job.source.open(run.path, job.geometry))
+                    fields[run.id] = _checked(opened, run, job)
+                    self.facts[run.id].notes = list(fields[run.id].notes)
+                    if self.bands[0][0].start == 0:
+                        self.facts[run.id].steps = job.source.steps(opened, run, job.geometry)
+            for band, window in self.bands:
+                mask = job.store.array("mask")[window].ravel() != 0 if job.source.settings.mask else None
+                for run in (run for run in runs if not self.facts[run.id].fault):
+                    with self._faults_noted(run), np.errstate(over="ignore"):
+                        values = np.asarray(fields[run.id].read(window), job.store.dtype).ravel()
+                        self._keep(run, band, values, mask)
+
+    @contextmanager
+    def _faults_noted(self, run: Run) -> Iterator[None]:
+        try:
+            yield
+        except DamagedStore:
+            raise
+        except InputError as error:
+            self.facts[run.id].fault, self.facts[run.id].skippable = str(error), not isinstance(error, Mismatch)
+
+    def _keep(self, run: Run, band: range, values: Any, mask: Any) -> None:
+        tiling, dry = self.job.store.tiling, True
+        for tile, own in _split(tiling, band, values):
+            value = only_value(own)
+            self.spool[run.id, tile] = compress(own) if value is None else value.tobytes()
+            dry = dry and value == 0
+        if dry:
+            # One zero says all that many do.
+            values, mask = values[:1], None if mask is None else mask.any(keepdims=True)
+        self.facts[run.id].add(values, tiling.cell_range(band[0]).start, mask)
+
+
+def _write_block(block: Block, tiles: range, job: Job, spool: Spool) -> None:
+    tiling, dtype = job.store.tiling, job.store.dtype
+    rows = slice(block.first_row, block.first_row + len(block.runs))
+    if block.unchanged and job.previous is not None:
+        for _, window in tiling.bands(tiles, len(tiles) * tiling.tile_cells):
+            job.store.copy_shards(job.previous, "output", (rows, *window))
+        return
+    with job.store.writer() as writer:
+        for tile in tiles:
+            old = _previous_values(job, block.previous_rows, tiling.window(tile))
+            each = [
+                _spooled(spool, run, tile, dtype) if row is None else old[row]
+                for run, row in zip(block.runs, block.previous_rows, strict=True)
+            ]
+            writer.write("output", tile, np.stack(np.broadcast_arrays(*each)), rows)
+
+
+def _spooled(spool: Spool, run: Run, tile: int, dtype: np.dtype) -> Any:
+    """A bad run's tiles may be absent. The store is then written again without it."""
+    if (run.id, tile) not in spool:
+        return np.full(1, np.nan, dtype)
+    content = spool[run.id, tile]
+    return np.frombuffer(content, dtype) if len(content) == dtype.itemsize else decompress(content, dtype)
+
+
+def _previous_values(job: Job, rows: list[int | None], window: Window) -> dict[int, Any]:
+    found: dict[int, Any] = {}
+    if job.previous is not None:
+        array = job.previous.array("output")
+        step = array.chunks[0]
+        for first in {row // step * step for row in rows if row is not None}:
+            values = array[(slice(first, first + step), *window)]
+            found |= dict(enumerate(values.reshape(len(values), -1), first))
+    return found
 
 
 def _checked(opened: Opened, run: Run, job: Job) -> Field:

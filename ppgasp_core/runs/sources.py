@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..errors import InputError, listing, nearest
 from ..formats.align import Mismatch, align, spread, unit_name
 from ..formats.crs import crs_name, parse_crs, same_crs
 from ..formats.field import RUN_DIMS, Field, Request, blank, check_size, is_id_name
+from ..formats.kept_blocks import keeping_blocks
 from ..formats.readers import blamed_on, open_field
 from ..formats.table import plain_name
 from ..formats.table_field import ROW_NUMBER
@@ -47,9 +49,29 @@ class Opened:
 
 
 @dataclass(frozen=True)
+class Packing:
+    """The blocks in which the runs are compressed."""
+
+    block: tuple[int, ...] | None = None
+    runs: int = 1
+    """In a block of a stack."""
+
+    def together(self, run: Run) -> object:
+        """The same for runs that share their blocks."""
+        return run.id if run.position is None else run.position // self.runs
+
+    def cells(self, shape: tuple[int, ...]) -> int:
+        """How many consecutive cells a block reaches over."""
+        sizes = (min(step, shape[at]) * prod(shape[at + 1 :]) for at, step in enumerate(self.block or ()) if step > 1)
+        return max(sizes, default=1)
+
+
+@dataclass(frozen=True)
 class Source:
     settings: SourceSettings
     inputs: tuple[str, ...]
+    kept_bytes: float = 0
+    """The memory for a file's decoded blocks."""
 
     @property
     def request(self) -> Request:
@@ -75,8 +97,22 @@ class Source:
     def open(self, path: str, target: Geometry | None = None) -> Iterator[Opened]:
         """Held-out runs that state no coordinate system have that of the `target`."""
         request = replace(self.request, crs=self.settings.crs or (target.crs if target else None))
-        with open_field(path, request) as field, open_ground(self.settings, field, path, request) as ground:
-            yield Opened(field, ground)
+        with (
+            open_field(path, request) as field,
+            open_ground(self.settings, field, path, request, self.kept_bytes) as ground,
+        ):
+            yield Opened(keeping_blocks(field, self.kept_bytes), ground)
+
+    def packing(self, run: Run, target: Geometry) -> Packing:
+        """Nothing is known of a run that cannot be read, which is for ingest to report."""
+        with suppress(InputError), self.open(run.path, target) as opened:
+            own = Packing() if run.position is None else self.stack_packing(opened)
+            return replace(own, block=self.aligned(opened, run, target).block)
+        return Packing()
+
+    def stack_packing(self, opened: Opened) -> Packing:
+        stack = opened.field
+        return Packing(runs=stack.block[stack.geometry.dims.index(self.run_dim(stack))] if stack.block else 1)
 
     def run_dim(self, stack: Field) -> str:
         dims, wanted = stack.geometry.dims, self.settings.run_dimension
@@ -131,7 +167,7 @@ class Source:
                     raise InputError(f"its dimension {dim} has {size} entries, and no index {index}. Count from 0")
                 field = field.select(dim, index % size)
             for name, how in settings.reduce.items():
-                field = field.reduce(_dimension(field.geometry, name, "reduce"), how)
+                field = keeping_blocks(field.reduce(_dimension(field.geometry, name, "reduce"), how), self.kept_bytes)
         return self._labelled(field)
 
     def steps(self, opened: Opened, run: Run, target: Geometry) -> Steps | None:
@@ -148,6 +184,7 @@ class Source:
                 field,
                 geometry=replace(field.geometry, dims=("output",), shape=(1,)),
                 read=lambda _: np.reshape(scalar(()), 1),
+                block=None,
             )
         geometry = field.geometry.renamed({dim: f"{dim}_" for dim in RESERVED_DIMS})
         crs, units = geometry.crs or self.settings.crs, geometry.units or self.settings.units
@@ -275,10 +312,14 @@ def _zero_for_nodata(values: Any) -> Any:
 
 
 @contextmanager
-def open_mask(path: str, target: Geometry, resample: bool = False, nodata: object = None) -> Iterator[Field]:
+def open_mask(
+    path: str, target: Geometry, resample: bool = False, nodata: object = None, kept_bytes: float = 0
+) -> Iterator[Field]:
     with open_field(path, Request(crs=target.crs, beside=True)) as field:
         yield as_mask(
-            field.mapped(lambda values: blank(values, nodata if isinstance(nodata, float) else None)),
+            keeping_blocks(field, kept_bytes).mapped(
+                lambda values: blank(values, nodata if isinstance(nodata, float) else None)
+            ),
             path,
             target,
             resample,

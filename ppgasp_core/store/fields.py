@@ -1,16 +1,14 @@
 """Zarr stores of fields, written and read a tile at a time."""
 
-import itertools
 import json
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
-from math import ceil
 from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .. import __version__, files
 from ..errors import InputError
@@ -20,23 +18,16 @@ from ..mesh import Mesh
 from ..portable import netcdf_attributes
 from ..results.base import Json
 from ..surface.cells import area_factors, areas_within
+from .chunks import DamagedStore, checked, codecs
+from .cuts import Cut
 from .layout import COORDINATE_SUFFIX, FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version, own_names
-from .strict import DamagedStore, StrictStore, check_chunk, plain_store
+from .placing import Home, copy_files, replace
+from .shards import FieldArray, ShardWriter
+from .strict import StrictStore, plain_store
 
-CHUNK_VALUES = 1 << 18
 _MESH, _AREA = ("mesh_node_east", "mesh_node_north", "mesh_face_nodes"), "area_factor_"
 _TABLES = ("field", "model", "summary")
 """Attributes that are kept as JSON text, as NetCDF can hold no table."""
-
-
-def _codecs() -> list[Any]:
-    return [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()]
-
-
-def rows_per_chunk(tiling: Tiling, rows: int | None = None) -> int:
-    """Leading rows that make a chunk of about a megabyte."""
-    wanted = min(4096, ceil(CHUNK_VALUES / tiling.tile_cells))
-    return max(1, wanted if rows is None else min(rows, wanted))
 
 
 def store_attributes(path: str) -> Json | None:
@@ -59,9 +50,10 @@ def create_store(
     tiling: Tiling,
     fields: Mapping[str, Any],
     small: xr.Dataset,
-    rows: int | None = None,
+    destination: str,
+    cuts: Mapping[str, Cut] | None = None,
 ) -> None:
-    """Write the metadata and the small variables. `fields` maps each tiled variable to its dtype."""
+    """Write a draft's metadata and small variables. `fields` maps each tiled variable to its dtype."""
     coords = own_names(placed_coordinates(geometry), {*fields, *map(str, small.variables), *STORES[kind]})
     crs = {"crs": geometry.crs} if geometry.crs else {}
     mesh = geometry.mesh
@@ -92,21 +84,23 @@ def create_store(
         )
     )
     _write_small(path, dataset, "w")
-    store = plain_store(path)
+    store, home = plain_store(path), Home.assign(path, destination)
     for name, dtype in fields.items():
         declared = STORES[kind][name]
         leading = [small.sizes[dim] for dim in declared.leading]
-        steps = [1] * (len(leading) - 1) + [rows or rows_per_chunk(tiling, size) for size in leading[-1:]]
+        cut = (cuts or {}).get(name) or Cut.of_result(tiling, leading)
         attributes: Json = declared.attributes(geometry.units) | field_attributes(geometry)
         zarr.create_array(
             store,
             name=name,
             shape=(*leading, *geometry.shape),
-            chunks=(*steps, *tiling.tile),
+            chunks=cut.chunks,
+            shards=cut.shards,
+            chunk_key_encoding={"name": "default", "separator": home.separator if home else "/"},
             dtype=dtype,
             # Other programs read a lost chunk as the fill value, which must not look like "no hazard".
             fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
-            compressors=_codecs(),
+            compressors=codecs(),
             dimension_names=(*declared.leading, *geometry.dims),
             attributes=attributes,
         )
@@ -126,7 +120,7 @@ def _write_small(path: str, dataset: Any, mode: str) -> None:
             dataset[name] = (variable.dims, variable.values.astype(str).astype(object), variable.attrs)
     for holder in (dataset, *dataset.variables.values()):
         holder.attrs = netcdf_attributes(holder.attrs)
-    encoding = {name: {"compressors": _codecs()} for name in dataset.variables}
+    encoding = {name: {"compressors": codecs()} for name in dataset.variables}
     options = {"zarr_format": 3, "consolidated": False, "write_empty_chunks": True}
     dataset.to_zarr(plain_store(path), mode=mode, encoding=encoding, **options)
 
@@ -138,31 +132,42 @@ class FieldStore:
             raise InputError(f"{path} is not a ppgasp store. Give the path of a folder such as model.zarr.")
         self.path, self.attributes = path, attributes
         self.tiling = Tiling(tuple(attributes["field"]["shape"]), tuple(attributes["field"]["tile"]))
-        self._arrays: dict[tuple[str, bool], Any] = {}
+        self.home = Home.of(path)
+        self._arrays: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """Unpickling reads nothing. A fault there kills the worker, and an old task's draft may be gone by then."""
-        return {"path": self.path, "attributes": self.attributes, "tiling": self.tiling, "_arrays": {}}
+        return {name: vars(self)[name] for name in ("path", "attributes", "tiling", "home")} | {"_arrays": {}}
 
-    def array(self, name: str, writing: bool = False) -> Any:
-        if (name, writing) not in self._arrays:
-            store = plain_store(self.path) if writing else StrictStore(self.path)
+    def array(self, name: str) -> Any:
+        """A `FieldArray`, or for a small variable Zarr's own."""
+        if name not in self._arrays:
             try:
-                array = zarr.open_array(store, path=name, mode="r+" if writing else "r", zarr_format=3)
+                array = zarr.open_array(StrictStore(self.path), path=name, mode="r", zarr_format=3)
             except FileNotFoundError:
                 raise DamagedStore(files.join(self.path, name, "zarr.json"), "missing") from None
-            self._arrays[name, writing] = array.with_config({"write_empty_chunks": True})
-        return self._arrays[name, writing]
+            folder = files.join(self.home.path if self.home else self.path, name)
+            self._arrays[name] = FieldArray(array, folder) if self._is_field(name) else array
+        return self._arrays[name]
+
+    def _is_field(self, name: str) -> bool:
+        return name in STORES[self.attributes[KIND_KEY]]
+
+    def _fields(self) -> list[str]:
+        return [name for name in files.children(self.path) if self._is_field(name) and self.has(f"{name}/zarr.json")]
+
+    def cut(self, name: str) -> Cut:
+        return Cut(self.array(name).chunks, self.array(name).shards)
 
     def has(self, name: str) -> bool:
         return files.exists(files.join(self.path, name))
 
-    def dataset(self, lazy: bool = False) -> xr.Dataset:
-        chunks: Any = {} if lazy else None
+    def dataset(self) -> xr.Dataset:
+        """For its small variables and attributes. A field's values are read through `array`."""
         return xr.open_zarr(
             StrictStore(self.path),
             consolidated=False,
-            chunks=chunks,
+            chunks=None,
             zarr_format=3,
             decode_times=False,
             decode_timedelta=False,
@@ -190,18 +195,24 @@ class FieldStore:
     def run_ids(self) -> list[str]:
         return [str(run) for run in self.array("run")[:].tolist()]
 
-    def write(self, name: str, tile: int, values: Any, *leading: int | slice) -> None:
-        """Write a tile whose cells lie along the last axis. Calls must cover whole chunks, one writer to each."""
-        window = self.tiling.window(tile)
-        array = self.array(name, writing=True)
-        with np.errstate(over="ignore"):
-            block = values.astype(array.dtype, copy=False).reshape(*values.shape[:-1], *window_shape(window))
-        array[(*leading, ..., *window)] = block
+    @contextmanager
+    def writer(self) -> Iterator["TileWriter"]:
+        """One writer must write all of each shard that it touches."""
+        with ShardWriter(self._check_home) as shards:
+            yield TileWriter(self, shards)
+
+    def _check_home(self) -> None:
+        if self.home:
+            self.home.check(self.path)
 
     @property
     def dtype(self) -> np.dtype:
         """Of the runs."""
         return np.dtype(self.array("output").dtype)
+
+    @property
+    def count(self) -> int:
+        return int(self.array("output").shape[0])
 
     def modelled_window(self, window: Window, rows: slice) -> Any:
         """Runs × the window's cells, with NaN in the cells that the mask leaves out."""
@@ -211,25 +222,74 @@ class FieldStore:
             y[:, self.array("mask")[window].ravel() == 0] = np.nan
         return y
 
-    def chunk_key(self, name: str, tile: int, *leading: int) -> str:
-        return "/".join([name, "c", *map(str, (*leading, *np.unravel_index(tile, self.tiling.counts)))])
+    def constant(self, window: Window) -> Any:
+        """What `modelled_window` holds throughout, if it is one value and that is cheap to see. Otherwise None."""
+        inside = self.array("mask").constant(window) if self.attributes["masked"] else 1
+        if inside is None:
+            return None
+        return self.array("output").constant((slice(None), *window)) if inside else self.dtype.type(np.nan)
 
-    def copy_chunks(self, source: "FieldStore", keys: Iterable[str]) -> None:
-        for key in keys:
-            try:
-                files.duplicate(files.join(source.path, key), files.join(self.path, key))
-            except FileNotFoundError:
-                raise DamagedStore(files.join(source.path, key), "missing") from None
+    def copy_shards(self, source: "FieldStore", name: str, index: Any = ...) -> None:
+        """Of a field that is cut alike in both: as links where the disk allows, and within an object store."""
+        own, theirs = self.array(name), source.array(name)
+        try:
+            copy_files(((theirs.path(at), own.path(at)) for at in own.shard_places(index)), self._check_home)
+        except FileNotFoundError:
+            source.verify()
+            raise
 
-    def chunk_keys(self, name: str) -> Iterator[str]:
-        places = itertools.product(*map(range, self.array(name).cdata_shape))
-        return ("/".join([name, "c", *map(str, place)]) for place in places)
+    def copy_to(self, draft: str, destination: str) -> None:
+        home, fields = Home.assign(draft, destination), self._fields()
+        small = [key for key in files.tree(self.path) if not self._is_field(key.partition("/")[0])]
+        copy_files((files.join(self.path, key), files.join(draft, key)) for key in small)
+        for name in fields:
+            metadata = files.read_json(files.join(self.path, name, "zarr.json"))
+            metadata["chunk_key_encoding"]["configuration"] = {"separator": home.separator if home else "/"}
+            files.write_json(files.join(draft, name, "zarr.json"), metadata)
+            FieldStore(draft).copy_shards(self, name)
+
+    def move_to(self, destination: str, aside: str) -> None:
+        """`aside` is a free name for the store that is there."""
+        replace(self.path, destination, aside, set(self._shard_keys(self._fields())) if self.home else ())
+
+    def _shard_keys(self, names: Iterable[str]) -> Iterator[str]:
+        return (f"{name}/{self.array(name).key(at)}" for name in names for at in self.array(name).shard_places())
 
     def verify(self, read: bool = False) -> None:
-        """Raise if a chunk is missing or, with `read`, damaged."""
-        present = set(files.tree(self.path))
-        for name in sorted({key.split("/")[0] for key in present if "/" in key}):
-            for key in self.chunk_keys(name):
-                path = files.join(self.path, key)
-                if read or key not in present:
-                    check_chunk(path, files.read_bytes(path) if key in present else None)
+        """Raise if a chunk or shard is missing or, with `read`, damaged."""
+        own = set(files.tree(self.path))
+        present = set(files.tree(self.home.path)) if self.home else own
+        names = {key.partition("/")[0] for key in own if "/" in key}
+        if files.is_remote(self.path):
+            # An unfinished draft's shards lie here too, and may be of a field that this store lacks.
+            names = {name for name in names if not self._is_field(name) or f"{name}/zarr.json" in own}
+        for name in sorted(names):
+            array = self.array(name)
+            if self._is_field(name):
+                for shard in array.shard_places():
+                    if f"{name}/{array.key(shard)}" not in present:
+                        raise DamagedStore(array.path(shard), "missing")
+                    if read:
+                        array.check(shard)
+                continue
+            for key in ("/".join([name, "c", *map(str, place)]) for place in np.ndindex(array.cdata_shape)):
+                if read or key not in own:
+                    path = files.join(self.path, key)
+                    checked(path, files.read_bytes(path) if key in own else None)
+
+
+class TileWriter:
+    def __init__(self, store: FieldStore, shards: ShardWriter) -> None:
+        self.store, self.shards = store, shards
+
+    def write(self, name: str, tile: int, values: Any, *leading: int | slice) -> None:
+        """A tile's cells lie along the last axis, where one value may stand for all. Calls cover whole chunks."""
+        array, cells = self.store.array(name), self.store.tiling.window(tile)
+        window = array.window((*leading, ..., *cells))
+        shape = window_shape(window)
+        with np.errstate(over="ignore"):
+            values = values.astype(array.dtype, copy=False)
+        values = values.reshape(
+            *shape[: -len(cells)], *(window_shape(cells) if values.shape[-1] > 1 else [1] * len(cells))
+        )
+        self.shards.write(array, window, np.broadcast_to(values, shape))

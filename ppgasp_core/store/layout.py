@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..results.base import Json
 
 FORMAT_VERSION = 2
-"""Format 1 has tables where 2 has their JSON text, and no grid mapping. Both are read as they are."""
+"""Format 1 has tables where 2 has their JSON text, no grid mapping and no shards. Both are read as they are."""
 VERSION_KEY = "format_version"
 KIND_KEY = "ppgasp_store"
 COORDINATE_SUFFIX = "_coordinate"
@@ -80,6 +80,7 @@ STORES: dict[str, dict[str, Variable]] = {
     },
 }
 
+FIELD_NAMES = {name for store in STORES.values() for name in store}
 RESERVED_DIMS = {
     "input",
     *(dim for store in STORES.values() for entry in store.values() for dim in entry.leading),

@@ -1,5 +1,6 @@
 """A few numbers that stand for a whole result, so that two runs can be compared without their stores."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,27 @@ SAME_WITHIN = 1e-4
 """Relative difference up to which two results count as the same: rounding, in 32-bit floats."""
 
 
-def signature(values: Any, first_cell: int, first_row: int = 0) -> Any:
-    """Count, sum of squares and three fixed projections of rows × cells. It adds up over any cut into blocks."""
-    values = values.reshape(-1, values.shape[-1])
+def waves(cells: Any) -> Any:
+    """Cells × 3: what the cells with these numbers are projected on."""
+    return np.cos(np.outer(cells, _FREQUENCIES))
+
+
+def wave_sums(cells: slice) -> Any:
+    """The sum of `waves` over consecutive cells."""
+    ends = np.sin(np.outer([cells.start - 0.5, cells.stop - 0.5], _FREQUENCIES))
+    return (ends[1] - ends[0]) / (2 * np.sin(_FREQUENCIES / 2))
+
+
+def signature(values: Any, by_cell: Any, first_row: int = 0, times: int = 1) -> Any:
+    """Count, sum of squares and three fixed projections of rows × cells. It adds up over any cut into blocks.
+
+    A column may stand for several cells: `times` of them, with the sum of their waves.
+    """
+    values = values.reshape(prod(values.shape[:-1]), values.shape[-1])
     known = np.isfinite(values)
     values = np.where(known, values, 0).astype(float, copy=False)
-    by_cell = np.cos(np.outer(np.arange(first_cell, first_cell + values.shape[1]), _FREQUENCIES))
     by_row = 1.5 + np.cos(np.outer(np.arange(first_row, first_row + len(values)), _FREQUENCIES[::-1]))
-    return np.array([known.sum(), np.vdot(values, values), *((values @ by_cell) * by_row).sum(axis=0)])
+    return np.array([times * known.sum(), times * np.vdot(values, values), *((values @ by_cell) * by_row).sum(axis=0)])
 
 
 def difference(one: list[float], other: list[float]) -> float:

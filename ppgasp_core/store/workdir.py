@@ -18,6 +18,7 @@ from ..results.base import Json, Result
 from .fields import FieldStore, store_attributes
 from .layout import FORMAT_VERSION, VERSION_KEY, check_version
 from .lock import exclusive
+from .placing import replace
 from .seals import is_intact, seal_of
 from .sidecars import remove_sidecars
 
@@ -27,9 +28,13 @@ Record = Json
 @dataclass(frozen=True)
 class Draft:
     path: str
+    workdir: str
 
     def out(self, name: str) -> str:
         return files.join(self.path, "out", name)
+
+    def destination(self, name: str) -> str:
+        return files.join(self.workdir, name)
 
     def write_result(self, name: str, result: Result) -> None:
         files.write_json(self.out(name), result.to_json())
@@ -91,11 +96,17 @@ class Workdir:
         """The outputs that are "missing" or "changed". Records of earlier releases have no seals."""
         found, seals = {}, record.get("seals", {})
         for name in record["outputs"]:
-            if not files.exists(self.path(name)):
+            if not files.exists(self.path(name)) or self._only_shards(name):
                 found[name] = "missing"
             elif name in seals and not is_intact(self.path(name), seals[name], read):
                 found[name] = "changed"
         return found
+
+    def _only_shards(self, name: str) -> bool:
+        """On an object store, a store's shards are in place before it is published."""
+        return (
+            name.endswith(".zarr") and files.is_remote(self.root) and not files.exists(self.path(f"{name}/zarr.json"))
+        )
 
     def keep_changed(self, stage: str) -> list[str]:
         """Copy the stage's changed files to changed/, as the changes may be someone's work."""
@@ -115,7 +126,7 @@ class Workdir:
         folder = self.private("drafts", stage)
         if set(files.children(folder)) - {key[:16]}:
             self.discard_drafts(stage)
-        return Draft(files.join(folder, key[:16]))
+        return Draft(files.join(folder, key[:16]), self.root)
 
     def has_draft(self, stage: str) -> bool:
         return bool(files.children(self.private("drafts", stage)))
@@ -139,11 +150,17 @@ class Workdir:
             path = self.path(name)
             if not files.exists(path):
                 continue
-            ours = store_attributes(path) is not None if name.endswith(".zarr") else name in owned
+            is_store = name.endswith(".zarr") and not self._only_shards(name)
+            ours = store_attributes(path) is not None if is_store else name in owned
             if not ours:
                 raise InputError(
                     f"{path} is in the way, and ppgasp did not write it. Move it, or choose another workdir."
                 )
+
+    def reserve(self, names: list[str]) -> None:
+        """Before a stage is built, as its stores' shards may go straight to their place."""
+        self.check_ours(names)
+        self._claim([name for name in names if name.endswith(".zarr") and files.is_remote(self.root)])
 
     def _claim(self, names: list[str]) -> None:
         self.check_ours(names)
@@ -170,7 +187,7 @@ class Workdir:
         """Finish any publication that was cut short."""
         for stage in files.children(self.private("drafts")):
             for key in files.children(self.private("drafts", stage)):
-                draft = Draft(self.private("drafts", stage, key))
+                draft = Draft(self.private("drafts", stage, key), self.root)
                 if journal := files.read_json(files.join(draft.path, "whole.json")):
                     self._install(stage, draft, journal)
 
@@ -180,8 +197,13 @@ class Workdir:
         files.write_json(place, record | {"published": False}, indent=None)
         remove_sidecars(self.root, [*record["outputs"], *journal["dropped"]])
         for name in record["outputs"]:
-            if files.exists(draft.out(name)):
-                replace(draft.out(name), self.path(name), draft.work(f"old-{files.name_of(name)}"))
+            if not files.exists(draft.out(name)):
+                continue
+            places = self.path(name), draft.work(f"old-{files.name_of(name)}")
+            if name.endswith(".zarr"):
+                FieldStore(draft.out(name)).move_to(*places)
+            else:
+                replace(draft.out(name), *places)
         for name in journal["dropped"]:
             files.remove(self.path(name))
         plain = [name for name in record["outputs"] if not name.endswith(".zarr") and files.exists(self.path(name))]
@@ -194,9 +216,12 @@ class Workdir:
         """Take over another workdir's result without computing it again."""
         self.discard_drafts(stage)
         draft = self.draft(stage, record["fingerprint"])
+        self.reserve(record["outputs"])
         for name in record["outputs"]:
-            copy = files.duplicate_tree if name.endswith(".zarr") else files.duplicate
-            copy(source.path(name), draft.out(name))
+            if name.endswith(".zarr"):
+                FieldStore(source.path(name)).copy_to(draft.out(name), self.path(name))
+            else:
+                files.duplicate(source.path(name), draft.out(name))
         return self.publish(stage, draft, record)
 
 
@@ -212,20 +237,3 @@ def _outputs(draft: Draft) -> list[str]:
         plain_folder = files.is_folder(draft.out(name)) and not name.endswith(".zarr")
         names += [f"{name}/{inner}" for inner in files.tree(draft.out(name))] if plain_folder else [name]
     return [name for name in names if not name.endswith(".partial")]
-
-
-def replace(source: str, target: str, aside: str) -> None:
-    """Put a file or a store in place of another, so that no reader meets a mixture of the two."""
-    if not files.is_remote(target):
-        os.makedirs(os.path.dirname(target), exist_ok=True)
-        if os.path.isdir(target):
-            files.remove(aside)
-            os.makedirs(os.path.dirname(aside), exist_ok=True)
-            os.rename(target, aside)
-        os.replace(source, target)
-    elif files.is_folder(source):
-        files.remove(files.join(target, "zarr.json"))
-        files.remove(target)
-        files.duplicate_tree(source, target)
-    else:
-        files.duplicate(source, target)

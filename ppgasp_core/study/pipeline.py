@@ -76,7 +76,7 @@ def _from_parent(session: Session, stage: str, fingerprint: str) -> Record | Non
 
 def _build(session: Session, stage: str, fingerprint: str, parts: dict[str, str]) -> Record:
     workdir = session.workdir
-    workdir.check_ours(list(STAGES[stage].outputs))
+    workdir.reserve(list(STAGES[stage].outputs))
     if stage != "ingest" and not session.built:
         # Ingest checks the whole plan itself, once it has seen the first run.
         runs = session.training_runs()

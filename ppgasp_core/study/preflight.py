@@ -5,7 +5,8 @@ import numpy as np
 from .. import files
 from ..emulator.events import check_names
 from ..errors import listing, size_text
-from ..geometry import Geometry, Tiling
+from ..formats.field import Field
+from ..geometry import Tiling
 from ..gp.arrays import Array
 from ..gp.structure import Structure
 from ..runs.ensemble import Ensemble
@@ -13,9 +14,10 @@ from ..runs.screening import same_inputs
 from ..runs.settings import SourceSettings
 from ..runs.sources import open_mask
 from ..runs.unused import column_notes
+from ..store.cuts import FEW_CHUNKS
 from .hazard_check import check_hazard
 from .pipeline import plan
-from .resources import Needs, refuse_oversize, tiling_for
+from .resources import Needs, refuse_oversize, stored_objects, tiling_for
 from .run_warnings import rowless_warnings
 from .session import Session
 from .stage import current
@@ -43,13 +45,18 @@ def check_study(session: Session) -> list[str]:
     if saved:
         geometry, tiling, count = saved.geometry, saved.tiling, f"{len(saved.run_ids)}, in the saved emulator"
         need, x = refuse_oversize(session, tiling, len(saved.run_ids), saved.dtype), saved.array("inputs")[:]
+        windowed = True
     else:
-        geometry, tiling, count, need, x = _check_runs(session)
+        first, tiling, count, need, x = _check_runs(session)
+        geometry, windowed = first.geometry, first.windowed
     lines = [
         f"runs        {count}",
         f"inputs      {', '.join(session.inputs)}",
         f"cells       {geometry.cells:,} {geometry.describe()}, in {len(tiling)} tiles",
     ]
+    if len(tiling) > FEW_CHUNKS:
+        objects, tasks = stored_objects(session, tiling, len(x), windowed)
+        lines.append(f"plan        up to {objects:,} shards in all, and {tasks:,} tasks in a pass over the field")
     if study.runs:
         lines += [f"note        {note}" for note in column_notes(study.runs, session.design(study.runs))]
     if study.heldout:
@@ -76,7 +83,7 @@ def check_study(session: Session) -> list[str]:
     ]
 
 
-def _check_runs(session: Session) -> tuple[Geometry, Tiling, str, Needs, Array]:
+def _check_runs(session: Session) -> tuple[Field, Tiling, str, Needs, Array]:
     study, settings = session.study, session.study.required_runs
     runs = _ensemble(session, "runs", settings)
     first = runs.first_field()
@@ -100,7 +107,7 @@ def _check_runs(session: Session) -> tuple[Geometry, Tiling, str, Needs, Array]:
         with open_mask(settings.mask, first.geometry, study.resamples):
             pass
     skipped = f" ({len(runs.bad)} skipped: {listing(runs.bad)})" if runs.bad else ""
-    return first.geometry, tiling, f"{count}{skipped}", need, runs.x
+    return first, tiling, f"{count}{skipped}", need, runs.x
 
 
 def _ensemble(session: Session, table: str, settings: SourceSettings) -> Ensemble:

@@ -12,15 +12,19 @@ from ..errors import InputError, size_text
 from ..geometry import TILE_VALUES, Geometry, Tiling
 from ..gp.fitting.posterior_mode import largest_batch
 from ..gp.fitting.whole_model import sample_size
-from ..hazard.counting_limits import BINS, CELLS_AT_ONCE
+from ..hazard.counting_limits import BINS, CELLS_AT_ONCE, KEPT_EVENT_BYTES
 from ..hazard.sampling import BLOCK_SAMPLES
-from ..store.fields import CHUNK_VALUES
+from ..runs.ingest_plan import IngestPlan
+from ..store.cuts import CHUNK_VALUES, FEW_CHUNKS
+from ..store.layout import STORES
 from .session import Session
 
 _IDLE_WORKER = 230e6
 _COMPILER = 110e6
-_BEST_COMPRESSION = 4
-"""Stores of mostly dry fields shrink by about this much, so a study is refused only beyond it."""
+_USUAL_WORKER = 2e9
+_STORE_OF = {"validate": "validation", "hazard": "hazard", "sensitivity": "sensitivity", "calibrate": "calibration"}
+_USUAL_COMPRESSION, _BEST_COMPRESSION = 4, 100
+"""Stores of mostly dry fields shrink by about the first; those of large ones, with many dry tiles, by the second."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,12 @@ def working_values(cluster: ClusterSettings) -> int:
     """How many values a worker takes on at once: fewer where its memory is short."""
     room = min(TILE_VALUES, max(TILE_VALUES >> 4, (cluster.worker_memory - _IDLE_WORKER - _COMPILER) / 64))
     return 1 << int(np.log2(room))
+
+
+def block_memory(cluster: ClusterSettings) -> float:
+    """How many bytes of a run file's decoded blocks a worker may keep."""
+    memory = cluster.worker_memory
+    return max(0.0, ((memory if np.isfinite(memory) else _USUAL_WORKER) - _IDLE_WORKER) / 3)
 
 
 def tiling_for(cluster: ClusterSettings, geometry: Geometry, runs: int) -> Tiling:
@@ -83,10 +93,11 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
     if hazard := study.hazard:
         periods, kinds = len(hazard.years), 4 if hazard.uncertainty else 2
         maps = len(hazard.thresholds) * (1 + kinds * (1 + periods)) + 2 * periods * len(hazard.levels)
-        disk["hazard"] = 2 * 4.0 * maps * cells
-        disk["hazard"] += 4.0 * hazard.samples * width * (1 + (hazard.uncertainty or hazard.counting == "calibrated"))
+        events = 4.0 * hazard.samples * width * (1 + (hazard.uncertainty or hazard.counting == "calibrated"))
+        disk["hazard"] = 2 * 4.0 * maps * cells + events
         tally = min(CELLS_AT_ONCE, tiling.tile_cells) * 8 * BINS * bool(hazard.levels)
-        memory["hazard"] = resident + _COMPILER + tally + 4 * maps * tiling.tile_cells + 8 * 4 * BLOCK_SAMPLES * width
+        blocks = min(events, KEPT_EVENT_BYTES) + 8 * 4 * BLOCK_SAMPLES * width
+        memory["hazard"] = resident + _COMPILER + tally + 4 * maps * tiling.tile_cells + blocks
     return Needs(memory, disk)
 
 
@@ -100,10 +111,24 @@ def refuse_oversize(session: Session, tiling: Tiling, runs: int, dtype: Any) -> 
             f"{size_text(limit)}. Raise cluster.memory, or lower cluster.workers, cluster.tile_cells or model.cells."
         )
     total, free = sum(need.disk.values()), files.free_space(session.study.workdir)
-    if total / _BEST_COMPRESSION > free:
+    if total / _USUAL_COMPRESSION > free:
         parts = ", ".join(f"{name} {size_text(size)}" for name, size in need.disk.items())
-        raise InputError(
+        text = (
             f"workdir: the study needs up to {size_text(total)} of disk ({parts}), and {session.study.workdir} has "
-            f"{size_text(free)} free. Free some, choose another workdir, or ask for fewer results."
+            f"{size_text(free)} free."
         )
+        if len(tiling) <= FEW_CHUNKS or total / _BEST_COMPRESSION > free:
+            raise InputError(f"{text} Free some, choose another workdir, or ask for fewer results.")
+        session.warn(f"{text} That is enough only if under {free / total:.0%} of the cells get wet.")
     return need
+
+
+def stored_objects(session: Session, tiling: Tiling, runs: int, windowed: bool) -> tuple[int, int]:
+    """For a large field: how many shards the study stores, and the most tasks in one pass over it."""
+    study, groups = session.study, len(tiling.grouped())
+    sources = [(study.runs, runs)] + [(each, len(session.design(each).ids)) for each in [study.heldout] if each]
+    own, *heldout = (IngestPlan(tiling, count, bool(each and each.stack), windowed).shards for each, count in sources)
+    fields = sum(len(STORES[kind]) for stage, kind in _STORE_OF.items() if stage in session.planned)
+    fields += len(study.predict.variables) + bool(study.predict.quantiles) if study.predict else 0
+    fields += 3 * bool(study.runs and study.runs.mask)
+    return 2 * own + sum(heldout) + fields * groups, max(own, *heldout, groups)

@@ -163,7 +163,7 @@ def opened(monkeypatch):
 
 @pytest.mark.parametrize("rows", [4, 100])
 def test_only_new_and_changed_runs_are_read(project, opened, monkeypatch, rows):
-    monkeypatch.setattr("ppgasp_core.study.stages.ingest.rows_per_chunk", lambda _: rows)
+    monkeypatch.setattr("ppgasp_core.runs.ingest_plan.rows_per_chunk", lambda _: rows)
     project.run("fit")
     opened.clear()
     project.set_runs(27)

@@ -19,7 +19,7 @@ from synthetic import COMMAND, HAZARD, Project, assert_same_results
 import ppgasp_core as pp
 from ppgasp_core.emulator import prediction
 from ppgasp_core.errors import ClusterError
-from ppgasp_core.store.fields import FieldStore
+from ppgasp_core.store.fields import FieldStore, TileWriter
 
 TILES = {"tile_cells": 42}
 SMALL_HAZARD = HAZARD | {"years": [1], "thresholds": [1], "levels": [], "uncertainty": False}
@@ -94,16 +94,16 @@ def test_a_killed_command_leaves_no_worker_and_no_lock(tmp_path):
 
 def test_a_full_disk_keeps_the_last_result_and_the_next_run_resumes(project, monkeypatch):
     project.write_full(cluster=TILES).run("predict")
-    before, tiles, write, predict_tile = project.open("predictions"), [], FieldStore.write, prediction.predict_tile
+    before, tiles, write, predict_tile = project.open("predictions"), [], TileWriter.write, prediction.predict_tile
 
-    def write_until_full(store, name, tile, *rest):
+    def write_until_full(writer, name, tile, *rest):
         if tile == 2:
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(store, name, tile, *rest)
+        write(writer, name, tile, *rest)
 
     project.write_full(cluster=TILES, predict={"design": "train.csv"})
     with monkeypatch.context() as patch, pytest.raises(ClusterError, match="is full"):
-        patch.setattr(FieldStore, "write", write_until_full)
+        patch.setattr(TileWriter, "write", write_until_full)
         project.run("predict")
     xr.testing.assert_identical(project.open("predictions"), before)
     monkeypatch.setattr(

@@ -32,7 +32,7 @@ from .mistakes import (
 )
 from .outside import NOTABLE, measure_outside, outside_warning
 from .places import Region, RegionHits, find_places, masked_site, modelled_shares, region_maps
-from .stream import EventStream, event_stream
+from .stream import EventStream, event_stream, unchanged
 from .survey import Outlook, question_for, survey_events
 
 _CURVE_POINTS = 60
@@ -77,8 +77,10 @@ def map_hazard(place: Workplace, fitted: Fitted, events: Events, resample: bool 
     stream = event_stream(place, fitted, events, outlook.survey)
     outside = measure_outside(stream.outside, fitted.design_range, list(fitted.inputs), settings)
     job = _Job(stream, thresholds, replace(outlook.question, doubted=stream.doubted), regions, standard)
-    curves = {name: site for (name, _), site in place.pool.map(site_curve, sites.items(), model, place.runs, job)}
-    totals = place.over_tiles("counting exceedances", hazard_tile, model, job, defer=not regions)
+    # Each worker has one copy, and so reads the events once.
+    held = place.pool.broadcast(unchanged, job)
+    curves = {name: site for (name, _), site in place.pool.map(site_curve, sites.items(), model, place.runs, held)}
+    totals = place.over_tiles("counting exceedances", hazard_tile, model, held, defer=not regions, by_value=not regions)
 
     outside = outside.model_copy(update={"doubted": stream.doubted})
     if totals.sums:

@@ -15,13 +15,15 @@ from ... import files
 from ...gp.arrays import Array, blocks
 from ...gp.prediction.model import Model
 from ...gp.solvers.interface import Matrix
+from ...hazard.counting_limits import KEPT_EVENT_BYTES
 from ...hazard.sampling import Sampler
 from ...hazard.tally import Tally, Weights
-from ...store.strict import DamagedStore
+from ...store.chunks import DamagedStore
+from ...store.spool import Spool
 from ...store.workdir import Draft
 from ..events import Events
 from ..tiles.in_stores import resumed
-from ..tiles.workplace import Fitted, Workplace
+from ..tiles.workplace import Fitted, Value, Workplace
 from .outside import outside_columns
 from .survey import Survey
 
@@ -159,10 +161,10 @@ def event_stream(place: Workplace, fitted: Fitted, events: Events, survey: Surve
         return stream_in_memory(fitted.model, events, survey, dtype)
     count = events.sampler.blocks
     groups = [range(some.start, some.stop) for some in blocks(count, -(-count // _MOST_SAMPLING_PARTS))]
-    shared = fitted.model, place.pool.submit(_same, events), survey, dtype, draft
+    shared = fitted.model, place.pool.submit(unchanged, events), survey, dtype, draft
     found = resumed(place.pool, place.progress, draft, "events", "sampling events", sample_events, groups, *shared)
     totals = [pair for position, group in found for pair in zip(groups[position], group, strict=True)]
-    return EventStream.from_totals(partial(_load_events, draft), events.sampler, totals, dtype)
+    return EventStream.from_totals(_StoredBlocks(draft), events.sampler, totals, dtype)
 
 
 def stream_in_memory(model: Model, events: Events, survey: Survey, dtype: str) -> EventStream:
@@ -174,8 +176,9 @@ def stream_in_memory(model: Model, events: Events, survey: Survey, dtype: str) -
     return EventStream.from_totals(load, sampler, ((n, load(n).totals()) for n in range(sampler.blocks)), dtype)
 
 
-def _same(events: Events) -> Events:
-    return events
+def unchanged(value: Value) -> Value:
+    """As a task, it leaves its argument on the workers."""
+    return value
 
 
 def sample_events(
@@ -189,9 +192,29 @@ def sample_events(
     return totals
 
 
-def _load_events(draft: Draft, number: int) -> EventBlock:
-    path = draft.work(f"events/{number}.npz")
-    try:
-        return EventBlock.from_bytes(files.read_bytes(path))
-    except (FileNotFoundError, BadZipFile, ValueError, EOFError):
-        raise DamagedStore(path, "missing or damaged") from None
+class _StoredBlocks:
+    """Every few thousand cells need all the blocks. A worker keeps those that fit, and fetches the rest only once."""
+
+    def __init__(self, draft: Draft) -> None:
+        self.draft, self.room = draft, KEPT_EVENT_BYTES
+        self.kept: dict[int, EventBlock] = {}
+        self.fetched = Spool(draft.path) if files.is_remote(draft.path) else None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.draft,)
+
+    def __call__(self, number: int) -> EventBlock:
+        if number in self.kept:
+            return self.kept[number]
+        if self.fetched and number in self.fetched:
+            return EventBlock.from_bytes(self.fetched[number])
+        path = self.draft.work(f"events/{number}.npz")
+        try:
+            block = EventBlock.from_bytes(content := files.read_bytes(path))
+        except (FileNotFoundError, BadZipFile, ValueError, EOFError):
+            raise DamagedStore(path, "missing or damaged") from None
+        if len(content) <= self.room:
+            self.kept[number], self.room = block, self.room - len(content)
+        elif self.fetched:
+            self.fetched[number] = content
+        return block

@@ -119,13 +119,17 @@ class InArrays(Workplace):
         self.layout = layout
 
     def over_tiles(
-        self, label: str, function: TileFunction, *shared: object, truth: Runs | None = None, defer: bool = False
+        self,
+        label: str,
+        function: TileFunction,
+        *shared: object,
+        truth: Runs | None = None,
+        defer: bool = False,
+        by_value: bool = True,
     ) -> Totals:
         assert truth is None or isinstance(truth, RunArray)
         runs, layout, totals = self.runs, self.layout, Totals()
-        leading = {
-            name: tuple(layout.small.sizes[dim] for dim in STORES[layout.kind][name].leading) for name in layout.fields
-        }
+        leading = {name: tuple(layout.leading(name)) for name in layout.fields}
         arrays = [runs, *filter(None, [truth])]
         prepared = None if any(array.lazy for array in arrays) else self.prepared
         work = _Work(function, shared, runs.geometry, runs.tiling, leading, layout.fields, prepared, runs.area_factors)

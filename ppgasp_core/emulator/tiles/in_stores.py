@@ -1,8 +1,8 @@
 """Work from store to store. Each worker reads and writes its own tiles, and an interrupted run resumes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,14 @@ from ...geometry import Geometry, Tiling, Window, window_shape
 from ...gp.arrays import Array, blocks
 from ...gp.fitting.cell_sample import CellSample, merge_samples
 from ...progress import Progress
+from ...store.cuts import Cut
 from ...store.fields import FieldStore, add_variables, create_store
-from ...store.signature import signature
 from ...store.workdir import Draft
+from .stored_tile import TileTask
 from .totals import Totals
-from .workplace import Layout, Runs, Tile, TileFunction, Workplace
+from .workplace import Layout, Runs, TileFunction, Workplace
 
 _MOST_GROUPS = 256
-_VALUES_AT_ONCE = 1 << 20
 
 
 def resumed(
@@ -79,56 +79,21 @@ class StoreWindow:
     def dtype(self) -> np.dtype:
         return self.store.dtype
 
+    @property
+    def count(self) -> int:
+        return self.store.count
+
     def _in_store(self, window: Window) -> Window:
         return tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(self.window, window, strict=True))
 
     def modelled_window(self, window: Window, rows: slice) -> Array:
         return self.store.modelled_window(self._in_store(window), rows)
 
+    def constant(self, window: Window) -> Array | None:
+        return self.store.constant(self._in_store(window))  # type: ignore[no-any-return]
+
     def areas(self, window: Window) -> Array:
         return self.store.areas(self._in_store(window))
-
-
-class _StoredTile(Tile):
-    def __init__(self, number: int, runs: Runs, truth: Runs | None, target: FieldStore | None) -> None:
-        self.number, self.runs, self._truth, self._target = number, runs, truth, target
-        self.window, self.totals = runs.tiling.window(number), Totals()
-        self.y = runs.modelled_window(self.window, slice(None))
-
-    @cached_property
-    def geometry(self) -> Geometry:
-        return self.runs.geometry
-
-    @property
-    def areas(self) -> Array:
-        return self.runs.areas(self.window)
-
-    def truth(self, rows: slice) -> Array:
-        return self.y[rows] if self._truth is None else self._truth.modelled_window(self.window, rows)
-
-    def rows_at_once(self, name: str) -> int:
-        assert self._target is not None
-        chunk: int = self._target.array(name).chunks[-1 - len(self.window)]
-        return chunk * max(1, _VALUES_AT_ONCE // (chunk * self.runs.tiling.tile_cells))
-
-    def write(self, name: str, values: Array, *leading: int | slice, signed: str | None = None) -> None:
-        assert self._target is not None
-        self._target.write(name, self.number, values, *leading)
-        if signed:
-            first_row = next((rows.start for rows in leading if isinstance(rows, slice)), 0)
-            found = signature(values, self.runs.tiling.cell_range(self.number).start, first_row)
-            self.totals.add(Totals(signatures={signed: found}))
-
-
-class _TileTask:
-    def __init__(self, function: TileFunction, runs: Runs, truth: Runs | None, target: FieldStore | None) -> None:
-        self.function, self.sources = function, (runs, truth, target)
-        self.__name__ = function.__name__
-
-    def __call__(self, number: int, *shared: object) -> str:
-        tile = _StoredTile(number, *self.sources)
-        tile.totals.add(self.function(tile, *shared) or Totals())
-        return tile.totals.to_text()
 
 
 class InStores(Workplace):
@@ -148,17 +113,24 @@ class InStores(Workplace):
         return parts[0]
 
     def prepare(self, layout: Layout) -> None:
-        path, runs = self.draft.out(f"{layout.kind}.zarr"), self.runs
-        parts = layout.kind, runs.geometry, runs.tiling, layout.fields, layout.small, layout.rows
-        self.draft.start(str(runs.tiling), lambda: create_store(path, *parts))
-        self.result = FieldStore(path)
+        name, tiling = f"{layout.kind}.zarr", self.runs.tiling
+        cuts = {field: Cut.of_result(tiling, layout.leading(field), layout.rows) for field in layout.fields}
+        parts = layout.kind, self.runs.geometry, tiling, layout.fields, layout.small, self.draft.destination(name), cuts
+        self.draft.start(str([tiling, cuts]), lambda: create_store(self.draft.out(name), *parts))
+        self.result = FieldStore(self.draft.out(name))
 
     def over_tiles(
-        self, label: str, function: TileFunction, *shared: object, truth: Runs | None = None, defer: bool = False
+        self,
+        label: str,
+        function: TileFunction,
+        *shared: object,
+        truth: Runs | None = None,
+        defer: bool = False,
+        by_value: bool = True,
     ) -> Totals:
-        totals, task, tiles = Totals(), _TileTask(function, self.runs, truth, self.result), range(len(self.runs.tiling))
-        step = "tiles" if self.result else "survey"
-        for _, text in resumed(self.pool, self.progress, self.draft, step, label, task, tiles, *shared):
+        totals, task = Totals(), TileTask(function, self.runs, truth, self.result, by_value)
+        step, groups = "tiles" if self.result else "survey", self.runs.tiling.groups()
+        for _, text in resumed(self.pool, self.progress, self.draft, step, label, task, groups, *shared):
             totals.add(Totals.from_text(text))
         return totals
 
@@ -167,20 +139,25 @@ class InStores(Workplace):
         add_variables(self.result.path, small)
 
 
-def tile_groups(runs: Runs, count: int) -> list[range]:
-    return [range(start, len(runs.tiling), count) for start in range(min(count, len(runs.tiling)))]
+def tile_groups(runs: Runs, count: int) -> list[list[range]]:
+    """So many even shares of the field, each from all over it."""
+    groups = runs.tiling.groups()
+    return [groups[start::count] for start in range(min(count, len(groups)))]
 
 
 def read_tile(runs: Runs, tile: int) -> Array:
     return runs.modelled_window(runs.tiling.window(tile), slice(None))
 
 
-def sample_tiles(tiles: range, runs: Runs, size: int, seed: int) -> CellSample:
+def sample_tiles(groups: list[range], runs: Runs, size: int, seed: int) -> CellSample:
     def sample(tile: int) -> CellSample:
-        first, areas = runs.tiling.cell_range(tile).start, runs.areas(runs.tiling.window(tile))
-        return CellSample.of(read_tile(runs, tile), first, size, seed, areas)
+        cells, window = runs.tiling.cell_range(tile), runs.tiling.window(tile)
+        if (value := runs.constant(window)) is None:
+            return CellSample.of(read_tile(runs, tile), cells.start, size, seed, runs.areas(window))
+        one = CellSample.of(np.full((runs.count, 1), value), cells.start, size, seed, np.ones(1, "float32"))
+        return replace(one, modelled=one.modelled * (cells.stop - cells.start))
 
-    return merge_samples(map(sample, tiles), size)
+    return merge_samples(map(sample, chain(*groups)), size)
 
 
 def merge_parts(size: int, *parts: CellSample) -> CellSample:

@@ -40,6 +40,13 @@ class RunArray:
         return np.dtype(self.values.dtype)
 
     @property
+    def count(self) -> int:
+        return len(self.values)
+
+    def constant(self, window: Window) -> None:
+        return None
+
+    @property
     def small(self) -> bool:
         return bool(self.values.size <= SMALL_VALUES)
 

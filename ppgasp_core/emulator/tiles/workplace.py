@@ -23,6 +23,7 @@ from ...gp.prediction.model import Cells, Model
 from ...gp.settings import InputSettings, dimensions_of
 from ...progress import Progress
 from ...results.model import ModelSummary
+from ...store.layout import STORES
 from ...store.workdir import Draft
 from .totals import Totals
 
@@ -40,6 +41,12 @@ class Runs(Protocol):
 
     @property
     def dtype(self) -> np.dtype: ...
+
+    @property
+    def count(self) -> int: ...
+
+    def constant(self, window: Window) -> Array | None:
+        """The one value that all runs have in all the window's cells, if that is known without reading them."""
 
     def modelled_window(self, window: Window, rows: slice) -> Array:
         """Runs × the window's cells."""
@@ -84,6 +91,10 @@ class Layout:
     """The coordinates of the leading dimensions, and anything else that is not over the field."""
     rows: int | None = None
     """Of the last leading dimension, in a stored chunk."""
+
+    def leading(self, name: str) -> list[int]:
+        """A field's shape before its cells."""
+        return [self.small.sizes[dim] for dim in STORES[self.kind][name].leading]
 
 
 class Tile(ABC):
@@ -145,9 +156,19 @@ class Workplace(ABC):
 
     @abstractmethod
     def over_tiles(
-        self, label: str, function: TileFunction, *shared: object, truth: Runs | None = None, defer: bool = False
+        self,
+        label: str,
+        function: TileFunction,
+        *shared: object,
+        truth: Runs | None = None,
+        defer: bool = False,
+        by_value: bool = True,
     ) -> Totals:
-        """Fill the result by function(tile, *shared). With `defer`, lazy runs give a lazy result and no totals."""
+        """Fill the result by function(tile, *shared). With `defer`, lazy runs give a lazy result and no totals.
+
+        `by_value` says that a cell's results follow from its values and area, wherever it lies. The tile may then
+        hold only some of its window's cells.
+        """
 
     @abstractmethod
     def add(self, small: xr.Dataset) -> None:

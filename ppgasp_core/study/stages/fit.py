@@ -2,7 +2,6 @@
 
 from functools import partial
 
-from ... import files
 from ...emulator.fitting import fit_model
 from ...emulator.saving import save_beside, stored_summary
 from ...gp.structure import Structure
@@ -24,17 +23,18 @@ def ingredients(session: Session) -> Ingredients:
 
 
 def build(session: Session, draft: Draft) -> Outcome:
-    study, path, runs = session.study, draft.out("model.zarr"), session.saved_model
+    study, runs = session.study, session.saved_model
+    path, destination = draft.out("model.zarr"), draft.destination("model.zarr")
     if runs:
         runs.verify()
-        files.duplicate_tree(runs.path, path)
+        runs.copy_to(path, destination)
         summary = stored_summary(runs)
         headline = f"the saved emulator of {summary.runs} runs"
     else:
         runs = session.store("runs.zarr")
         structure = Structure(runs.array("inputs")[:], session.inputs, session.model_settings, study.seed)
         structure.check(runs.run_ids)
-        save = partial(save_beside, runs, path)
+        save = partial(save_beside, runs, path, destination)
         summary = fit_model(session.place(draft, runs), structure, study.cluster.spread_estimation, save)
         estimated = f"{summary.likelihood} likelihood, nugget {summary.nugget:.2g}"
         headline = f"form {summary.form}, transform {summary.transform}, {estimated}"

@@ -1,7 +1,7 @@
 """Reads the runs into runs.zarr, and the held-out ones into heldout.zarr. Unchanged runs are not read again."""
 
 import hashlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,23 @@ from ... import files
 from ...emulator.tiles.in_stores import resumed
 from ...errors import InputError, listing
 from ...formats.field import Field
-from ...geometry import Geometry, Tiling
-from ...gp.arrays import blocks
+from ...geometry import Geometry
 from ...results.base import Json
 from ...runs.design import run_paths, run_table
 from ...runs.ensemble import READING, Ensemble, read_differently, reading_settings
 from ...runs.facts import RunFacts, merged_extremes, stored_facts
 from ...runs.fingerprints import digest
-from ...runs.run_writer import Block, Job, Part, tile_bands, write_mask, write_runs
+from ...runs.ingest_plan import IngestPlan
+from ...runs.run_writer import Job, write_mask, write_runs
 from ...runs.screening import repeat_warnings, repeats, same_inputs
 from ...runs.settings import SourceSettings
+from ...runs.sources import Packing
 from ...runs.unused import column_notes
-from ...store.fields import FieldStore, create_store, rows_per_chunk
+from ...store.fields import FieldStore, create_store
 from ...store.workdir import Draft
-from ..resources import refuse_oversize, tiling_for, working_values
+from ..resources import block_memory, refuse_oversize, tiling_for, working_values
 from ..session import Session
 from ..stage import Ingredients, Outcome, Stage
-
-_MOST_OPEN_FILES = 64
 
 
 def _source_ingredients(session: Session, settings: SourceSettings) -> dict[str, object]:
@@ -158,21 +157,9 @@ class _Ingest:
             refuse_oversize(session, tiling, len(runs), first.dtype)
         else:
             tiling = session.training_runs().tiling
-        rows = self._rows(tiling, first)
+        plan = IngestPlan(tiling, len(runs), settings.stack is not None, first.windowed)
         compared = frozenset(run for group in self.groups for run in group)
-        attempt = digest([[run.key for run in runs], tiling.tile, rows, *sorted(compared)])[:12]
-
-        def create() -> None:
-            fields = {"output": first.dtype} | ({"mask": "uint8"} if settings.mask else {})
-            table = run_table([run.id for run in runs], ensemble.design.names, ensemble.x)
-            create_store(path, "runs", geometry, tiling, fields, table.assign_attrs(masked=bool(settings.mask)), rows)
-
-        self.draft.start(attempt, create)
         usable = self.previous if self.before.get("geometry") == geometry_digest(geometry) else None
-        job = session.pool.submit(Job, ensemble.source, first.quantity, FieldStore(path), usable, compared)
-        if settings.mask:
-            bands = tile_bands(tiling, 1, self.at_once)
-            self.draft.once("mask", lambda: session.pool.gather([session.pool.submit(write_mask, job, bands)]))
         stored = (
             {entry["key"]: (row, entry) for row, entry in enumerate(self.before["stored"].values())} if usable else {}
         )
@@ -182,45 +169,33 @@ class _Ingest:
         facts = {
             run.id: RunFacts.from_json(stored[run.key][1]["facts"]) if run.key in stored else RunFacts() for run in runs
         }
-        parts = self._parts(
-            first,
-            FieldStore(path),
-            usable,
-            [stored[run.key][0] if run.key in stored else None for run in runs],
-        )
-        read = sum(run.key not in stored for run in runs)
+        new = [run for run in runs if run.key not in stored]
+        source = replace(ensemble.source, kept_bytes=block_memory(session.study.cluster))
+        # Small files are read in one piece in any case.
+        in_pieces = first.windowed and (settings.stack or geometry.cells * plan.rows > self.at_once)
+        packing = source.packing(new[0], geometry) if new and in_pieces else Packing()
+        alike = usable is not None and (usable.cut("output"), usable.dtype) == (plan.cut, first.dtype)
+        parts = plan.parts(runs, [stored.get(run.key, [None])[0] for run in runs], alike, packing, self.at_once)
+
+        def create() -> None:
+            fields = {"output": first.dtype} | ({"mask": "uint8"} if settings.mask else {})
+            table = run_table([run.id for run in runs], ensemble.design.names, ensemble.x)
+            small, destination = table.assign_attrs(masked=bool(settings.mask)), self.draft.destination(self.name)
+            create_store(path, "runs", geometry, tiling, fields, small, destination, {"output": plan.cut})
+
+        shares = [[part.blocks[0].first_row, len(part.blocks), part.tiles.start] for part in parts]
+        attempt = [[run.key for run in runs], [run.id for run in new], asdict(plan.cut), shares, sorted(compared)]
+        self.draft.start(digest(attempt)[:12], create)
+        details = compared, self.at_once, self.draft.work("")
+        job = session.pool.submit(Job, source, first.quantity, FieldStore(path), usable, *details)
+        if settings.mask:
+            self.draft.once("mask", lambda: session.pool.gather([session.pool.submit(write_mask, job)]))
         for _, found in resumed(
-            session.pool, session.progress, self.draft, "runs", f"reading {read} runs", write_runs, parts, job
+            session.pool, session.progress, self.draft, "runs", f"reading {len(new)} runs", write_runs, parts, job
         ):
             for run, entry in found.items():
                 facts[run].merge(RunFacts.from_json(entry))
-        return facts, read
-
-    def _rows(self, tiling: Tiling, first: Field) -> int:
-        """Runs in a chunk. A worker has all their files open together, or in memory if they are read whole."""
-        rows = rows_per_chunk(tiling)
-        if self.ensemble.source.settings.stack:
-            return rows
-        if not first.windowed:
-            return max(1, min(rows, 4 * self.at_once // first.geometry.cells))
-        return rows if len(tile_bands(tiling, rows, self.at_once)) == 1 else min(rows, _MOST_OPEN_FILES)
-
-    def _parts(
-        self, first: Field, store: FieldStore, previous: FieldStore | None, old_rows: list[int | None]
-    ) -> list[Part]:
-        runs, output = self.ensemble.good, store.array("output")
-        old = previous.array("output") if previous else None
-        alike = old is not None and (old.chunks, old.dtype) == (output.chunks, output.dtype)
-        all_blocks = []
-        for rows in blocks(len(runs), output.chunks[0]):
-            unchanged = alike and old_rows[rows] == list(range(rows.start, rows.stop))
-            all_blocks.append(Block(rows.start, runs[rows], old_rows[rows], unchanged))
-        bands = tile_bands(store.tiling, min(output.chunks[0], len(runs)), self.at_once)
-        if first.windowed:
-            return [Part([block], [band]) for block in all_blocks for band in bands]
-        # A file that has to be read whole is read once.
-        stacked = self.ensemble.source.settings.stack is not None
-        return [Part(all_blocks, bands)] if stacked else [Part([block], bands) for block in all_blocks]
+        return facts, len(new)
 
     def _check_files_held_still(self) -> None:
         digests = self.session.digests

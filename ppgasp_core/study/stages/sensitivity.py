@@ -4,7 +4,7 @@ import numpy as np
 
 from ...analysis.settings import SensitivitySettings
 from ...emulator.sensitivity import apportion
-from ...store.signature import signature
+from ...store.signature import signature, waves
 from ...store.workdir import Draft
 from ..session import Session
 from ..stage import Ingredients, Outcome, Stage
@@ -24,7 +24,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     draft.write_result("sensitivity.json", summary)
     headline = "total indices: " + ", ".join(f"{name} {entry.total:.2f}" for name, entry in summary.inputs.items())
     indices = np.array([[entry.first_order, entry.total] for entry in summary.inputs.values()])
-    return Outcome(headline, [], {"result": summary}, {"indices": signature(indices, 0)})
+    return Outcome(headline, [], {"result": summary}, {"indices": signature(indices, waves(np.arange(2)))})
 
 
 SENSITIVITY = Stage(
