@@ -8,8 +8,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from . import files
-from .errors import ClusterError
-from .outages import code
+from .outages import Outage
 
 _AT_ONCE = 8
 _LEAST_KEYS, _MOST_KEYS = 10, 1000
@@ -34,8 +33,8 @@ def present(urls: Iterable[str], if_allowed: bool = False) -> dict[str, Entry]:
     def look(folder: str) -> dict[str, Entry]:
         try:
             found = _in_folder(folder, folders[folder])
-        except ClusterError as error:
-            if not (if_allowed and code(error) in ("AccessDenied", "403")):
+        except Outage as error:
+            if not (if_allowed and error.said in ("AccessDenied", "403")):
                 raise
             found = {}
         return {f"{folder}/{name}": found[name] for name in folders[folder] & found.keys()}
@@ -84,9 +83,9 @@ def _one_by_one(folder: str, names: set[str]) -> dict[str, Entry]:
             return _asked(f"{folder}/{name}")
         except FileNotFoundError:
             return None
-        except ClusterError as error:
+        except Outage as error:
             # A web server that keeps its listings to itself says this of any name that it lacks.
-            if code(error) == "403":
+            if error.said == "403":
                 return None
             raise
 

@@ -6,6 +6,7 @@ The libraries have already asked again by the time an error gets here: botocore 
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 from .errors import ClusterError, InputError
 
@@ -15,6 +16,11 @@ _ABSENT = ("404", "410", "NoSuchKey", "NoSuchBucket")
 _REFUSED = ("400", "401", "403", "NoCredentialsError")
 _ANSWERS = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError)
 _OWN_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Outage(ClusterError):
+    said = ""
+    """As `code` gives it."""
 
 
 def code(error: BaseException | None) -> str | None:
@@ -33,17 +39,21 @@ def is_outage(error: BaseException) -> bool:
     return not isinstance(error, InputError | ClusterError) and code(error) not in (None, *_ABSENT)
 
 
-def outage(place: str, error: BaseException) -> ClusterError:
+def raise_outage(place: str, error: BaseException) -> NoReturn:
     said, text = code(error) or type(error).__name__, str(getattr(error, "strerror", None) or error)[:200].rstrip(".")
     cause = text if said in text else f"{said}: {text}".removesuffix(": ")
-    if isinstance(error, PermissionError) or said in _REFUSED:
-        return ClusterError(
-            f"{place}: the storage refused access ({cause}). Check that the credentials allow it and have not "
-            "expired, here and on the workers, and run again to resume."
-        )
-    return ClusterError(
-        f"{place}: the storage failed or did not answer ({cause}). Run again to resume once it is back."
+    outage = Outage(
+        f"{place}: the storage refused access ({cause}). Check that the credentials allow it and have not expired, "
+        "here and on the workers, and run again to resume."
+        if isinstance(error, PermissionError) or said in _REFUSED
+        else f"{place}: the storage failed or did not answer ({cause}). Run again to resume once it is back."
     )
+    outage.said = said
+    try:
+        raise outage
+    finally:
+        # aiohttp's errors cannot be pickled, and with one attached Dask would hand on a bare Exception.
+        outage.__context__ = None
 
 
 @contextmanager
@@ -58,4 +68,4 @@ def reaching(url: str) -> Iterator[None]:
             raise InputError(f"{url}: this is not a valid name on S3. Check the bucket's name.") from error
         if not is_outage(error) and (isinstance(error, _ANSWERS) or getattr(error, "errno", None) in _OWN_DISK):
             raise
-        raise outage(url, error) from error
+        raise_outage(url, error)

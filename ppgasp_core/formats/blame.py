@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..errors import ChoiceError, ClusterError, InputError
-from ..outages import is_outage, outage
+from ..outages import is_outage, raise_outage
 
 _MACHINE_FAULTS = {errno.ENOSPC, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE, errno.EIO}
 
@@ -24,7 +24,7 @@ def blamed_on(path: str) -> Iterator[None]:
         raise
     except Exception as error:
         if is_outage(error):
-            raise outage(path, error) from error
+            raise_outage(path, error)
         if isinstance(error, FileNotFoundError):
             raise InputError(f"{path}: there is no such file. Check the path.") from None
         if isinstance(error, PermissionError):

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from ..errors import ClusterError, InputError
-from ..outages import is_outage, outage
+from ..outages import is_outage, raise_outage
 from ..progress import Progress, TerminalProgress
 from ..results.base import Json
 from ..store.lock import check_held
@@ -116,7 +116,7 @@ def _storage_faults(workdir: str) -> Iterator[None]:
         yield
     except Exception as error:
         if is_outage(error):
-            raise outage(workdir, error) from error
+            raise_outage(workdir, error)
         if not isinstance(error, OSError):
             raise
         if error.errno == errno.EROFS:
