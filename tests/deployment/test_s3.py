@@ -266,8 +266,9 @@ def test_the_lease_survives_lost_connections(impatient, bucket, proxy, monkeypat
     monkeypatch.setattr(lock, "LEASE_SECONDS", 1.5)
     with lock.exclusive(LOCK, pytest.fail):
         for answer in ("drop", "lose", 500):
-            with proxy.failing(answer, "PUT", times=1) as fault:
-                until(lambda: fault.hits, 20, 0.05)
+            # More than once, as aiohttp hides the first loss of a connection that it had kept.
+            with proxy.failing(answer, "PUT", times=3) as fault:
+                until(lambda: fault.hits == 3, 20, 0.05)
             until(lambda count=len(proxy.requests("PUT")): len(proxy.requests("PUT")) > count, 20, 0.05)  # noqa: B008
         lock.check_held()
     assert not bucket.exists(LOCK)
