@@ -29,6 +29,7 @@ from ..results.model import ModelSummary
 from ..runs.design import run_table
 from ..store.fields import FieldStore, create_store, store_attributes
 from ..store.layout import KIND_KEY
+from ..store.placing import pointer
 from .tiles.in_stores import read_tile
 from .tiles.run_array import RunArray
 from .tiles.workplace import Fitted
@@ -127,6 +128,7 @@ def save_arrays(target: str, trained: Trained, runs: RunArray, run_ids: list[str
         files.remove(aside)
     finally:
         files.remove(draft)
+        files.remove(pointer(draft))
 
 
 def stored_runs(store: FieldStore) -> RunArray:

@@ -15,8 +15,12 @@ from .. import files
 from ..errors import ClusterError
 from .layout import FIELD_NAMES
 
-POINTER = "shards.json"
 _REQUESTS_AT_ONCE = 16
+
+
+def pointer(draft: str) -> str:
+    """The file that names a draft's `Home`. Its ending keeps it from being published."""
+    return f"{draft}.home.partial"
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Home:
 
     @classmethod
     def of(cls, draft: str) -> "Home | None":
-        found = files.read_json(files.join(draft, POINTER)) if files.is_remote(draft) else None
+        found = files.read_json(pointer(draft)) if files.is_remote(draft) else None
         return cls(**found) if found else None
 
     @classmethod
@@ -41,7 +45,7 @@ class Home:
             if metadata := files.read_json(files.join(path, name, "zarr.json")):
                 in_use.add(metadata["chunk_key_encoding"].get("configuration", {}).get("separator", "/"))
         home = cls(path, "/" if "." in in_use or not in_use else ".", uuid.uuid4().hex)
-        files.write_json(files.join(draft, POINTER), vars(home))
+        files.write_json(pointer(draft), vars(home))
         return home
 
     def check(self, draft: str) -> None:
@@ -76,7 +80,7 @@ def replace(source: str, target: str, aside: str, in_place: Collection[str] = ()
         fs, inner = files.filesystem(target)
         if old := [files.join(inner, key) for key in files.tree(target) if key not in in_place]:
             fs.rm(old)
-        for keys in (set(files.tree(source)) - {POINTER, "zarr.json"}, ["zarr.json"]):
+        for keys in (set(files.tree(source)) - {"zarr.json"}, ["zarr.json"]):
             copy_files((files.join(source, key), files.join(target, key)) for key in keys)
     else:
         files.duplicate(source, target)
