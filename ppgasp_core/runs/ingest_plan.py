@@ -6,6 +6,7 @@ from math import prod
 from ..geometry import Tiling
 from ..gp.arrays import blocks
 from ..store.cuts import Cut, rows_per_chunk, run_groups
+from .settings import SourceSettings
 from .sources import Packing, Run
 
 _SPOOLED_VALUES = 1 << 28
@@ -41,6 +42,11 @@ class IngestPlan:
     runs: int
     stacked: bool
     windowed: bool
+
+    @classmethod
+    def of(cls, settings: SourceSettings | None, tiling: Tiling, runs: int, windowed: bool) -> "IngestPlan":
+        """Any run may have to be resampled, which reads it whole."""
+        return cls(tiling, runs, bool(settings and settings.stack), windowed and not (settings and settings.resample))
 
     @property
     def rows(self) -> int:

@@ -127,7 +127,7 @@ def stored_objects(session: Session, tiling: Tiling, runs: int, windowed: bool) 
     """For a large field: how many shards the study stores, and the most tasks in one pass over it."""
     study, groups = session.study, len(tiling.grouped())
     sources = [(study.runs, runs)] + [(each, len(session.design(each).ids)) for each in [study.heldout] if each]
-    own, *heldout = (IngestPlan(tiling, count, bool(each and each.stack), windowed).shards for each, count in sources)
+    own, *heldout = (IngestPlan.of(each, tiling, count, windowed).shards for each, count in sources)
     fields = sum(len(STORES[kind]) for stage, kind in _STORE_OF.items() if stage in session.planned)
     fields += len(study.predict.variables) + bool(study.predict.quantiles) if study.predict else 0
     fields += 3 * bool(study.runs and study.runs.mask)

@@ -68,8 +68,9 @@ def test_the_plan_for_a_billion_cells(project, monkeypatch, runs, windowed):
     with pytest.raises(Planned) as planned:
         project.run("ingest")
     parts, output = planned.value.args
-    assert 2 * output.nshards < objects < 50_000
-    assert len(parts) <= output.nshards <= tasks < 50_000
+    shards = np.prod(np.ceil(np.divide(output.shape, output.shards)))
+    assert 2 * shards < objects < 50_000
+    assert len(parts) <= shards <= tasks < 50_000
     assert sum(len(part.tiles) * len(block.runs) for part in parts for block in part.blocks) == runs * len(
         Tiling.for_runs((SIDE, SIDE), runs)
     )

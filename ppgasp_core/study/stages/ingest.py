@@ -157,7 +157,7 @@ class _Ingest:
             refuse_oversize(session, tiling, len(runs), first.dtype)
         else:
             tiling = session.training_runs().tiling
-        plan = IngestPlan(tiling, len(runs), settings.stack is not None, first.windowed)
+        plan = IngestPlan.of(settings, tiling, len(runs), first.windowed)
         compared = frozenset(run for group in self.groups for run in group)
         usable = self.previous if self.before.get("geometry") == geometry_digest(geometry) else None
         stored = (
@@ -172,7 +172,7 @@ class _Ingest:
         new = [run for run in runs if run.key not in stored]
         source = replace(ensemble.source, kept_bytes=block_memory(session.study.cluster))
         # Small files are read in one piece in any case.
-        in_pieces = first.windowed and (settings.stack or geometry.cells * plan.rows > self.at_once)
+        in_pieces = plan.windowed and (settings.stack or geometry.cells * plan.rows > self.at_once)
         packing = source.packing(new[0], geometry) if new and in_pieces else Packing()
         alike = usable is not None and (usable.cut("output"), usable.dtype) == (plan.cut, first.dtype)
         parts = plan.parts(runs, [stored.get(run.key, [None])[0] for run in runs], alike, packing, self.at_once)
