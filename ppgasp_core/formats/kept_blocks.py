@@ -11,10 +11,12 @@ from .field import Field
 
 
 def keeping_blocks(field: Field, most_bytes: float) -> Field:
-    """Where the blocks under a window would take more memory than that, it is read by itself."""
+    """Where the blocks under a window do not fit in that memory, their other runs or steps may; or nothing is kept."""
     if not field.block or not most_bytes:
         return field
     steps, shape = field.block, field.geometry.shape
+    # Reading a box takes room for it twice.
+    most_values = most_bytes / (2 * np.dtype(field.dtype).itemsize)
     kept: list[tuple[Window, Any]] = []
 
     def read(window: Window) -> Any:
@@ -23,7 +25,9 @@ def keeping_blocks(field: Field, most_bytes: float) -> Field:
                 slice(part.start // step * step, min(ceil(part.stop / step) * step, size))
                 for part, step, size in zip(window, steps, shape, strict=True)
             )
-            if 2 * prod(window_shape(box)) * np.dtype(field.dtype).itemsize > most_bytes:
+            if prod(window_shape(box)) > most_values:
+                box = tuple(own if own.stop - own.start > 1 else wide for own, wide in zip(window, box, strict=True))
+            if prod(window_shape(box)) > most_values:
                 return field.read(window)
             kept[:] = [_moved_on(field, window, box, kept)]
         return _part(window, *kept[0])

@@ -59,7 +59,7 @@ def write_runs(part: Part, job: Job) -> dict[str, dict[str, Any]]:
     """The facts of the runs that were read, by id. A bad run is reported, not raised, so that all are found."""
     new = sorted((run for block in part.blocks for run in block.new), key=lambda run: run.position or 0)
     with closing(Spool(job.scratch)) as spool:
-        reader = _Reader(job, list(job.store.tiling.bands(part.tiles, job.at_once)), spool)
+        reader = _Reader(job, part.tiles, spool)
         with ExitStack() as opened:
             stacked = new and job.source.settings.stack
             stack = opened.enter_context(job.source.open(new[0].path, job.geometry)) if stacked else None
@@ -75,8 +75,8 @@ def write_runs(part: Part, job: Job) -> dict[str, dict[str, Any]]:
 class _Reader:
     """Leaves each tile of each run in the spool: compressed, or as its one value."""
 
-    def __init__(self, job: Job, bands: list[tuple[range, Window]], spool: Spool) -> None:
-        self.job, self.bands, self.spool = job, bands, spool
+    def __init__(self, job: Job, tiles: range, spool: Spool) -> None:
+        self.job, self.tiles, self.spool = job, tiles, spool
         self.facts: dict[str, RunFacts] = {}
 
     def read(self, runs: list[Run], stack: Opened | None) -> None:
@@ -92,9 +92,9 @@ class _Reader:
                     opened = stack or kept_open.enter_context(job.source.open(run.path, job.geometry))
                     fields[run.id] = _checked(opened, run, job)
                     self.facts[run.id].notes = list(fields[run.id].notes)
-                    if self.bands[0][0].start == 0:
+                    if self.tiles.start == 0:
                         self.facts[run.id].steps = job.source.steps(opened, run, job.geometry)
-            for band, window in self.bands:
+            for band, window in job.store.tiling.bands(self.tiles, job.at_once // len(runs)):
                 mask = job.store.array("mask")[window].ravel() != 0 if job.source.settings.mask else None
                 for run in (run for run in runs if not self.facts[run.id].fault):
                     with self._faults_noted(run), np.errstate(over="ignore"):
