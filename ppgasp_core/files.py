@@ -185,12 +185,6 @@ def duplicate(source: str, target: str) -> None:
             shutil.copyfile(original, partial)
 
 
-def duplicate_tree(source: str, target: str) -> None:
-    """The top-level files come last: without them a Zarr store does not open."""
-    for name in sorted(tree(source), key=lambda name: "/" not in name):
-        duplicate(join(source, name), join(target, name))
-
-
 def free_space(path: str) -> float:
     if is_remote(path):
         return float("inf")

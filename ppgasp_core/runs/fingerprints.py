@@ -88,9 +88,6 @@ class FileDigests:
         """Those whose content is no longer what `of` saw."""
         return [path for path, content in self._now(list(dict.fromkeys(paths))).items() if content != self.seen[path]]
 
-    def current(self, path: str) -> str | None:
-        return self._now([path])[path]
-
     def _now(self, paths: list[str]) -> dict[str, str | None]:
         found = members(paths)
         stamps = {path: _stamp(path, each) for path, each in found.items()}

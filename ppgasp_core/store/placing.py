@@ -77,9 +77,14 @@ def replace(source: str, target: str, aside: str, in_place: Collection[str] = ()
     elif files.is_folder(source):
         # Without this file a store does not open.
         files.remove(files.join(target, "zarr.json"))
-        fs, inner = files.filesystem(target)
-        if old := [files.join(inner, key) for key in files.tree(target) if key not in in_place]:
-            fs.rm(old)
+        if old := [key for key in files.tree(target) if key not in in_place]:
+            with files.reached(target) as (fs, inner):
+                fs.rm([files.join(inner, key) for key in old])
+            # S3 may fail for single keys of a batch, and a field left over would pass for a part of the new store.
+            if set(files.tree(target)).intersection(old):
+                raise ClusterError(
+                    f"{target}: the storage did not delete all of it. Check its permissions, and run again."
+                )
         for keys in (set(files.tree(source)) - {"zarr.json"}, ["zarr.json"]):
             copy_files((files.join(source, key), files.join(target, key)) for key in keys)
     else:

@@ -23,9 +23,8 @@ def is_intact(path: str, seal: Json, read: bool) -> bool:
 @lru_cache(maxsize=1 << 16)
 def _content(path: str, stamp: str) -> str:
     """The stamp is only the cache's key."""
-    fs, inner = files.filesystem(path)
     size = checksum = 0
-    with fs.open(inner, "rb") as stream:
+    with files.reached(path) as (fs, inner), fs.open(inner, "rb") as stream:
         while block := stream.read(_READ_BYTES):
             size, checksum = size + len(block), zlib.crc32(block, checksum)
     return f"{size} bytes, CRC-32 {checksum:08x}"

@@ -35,24 +35,24 @@ _MOST_INDEXED_CHUNKS = 1 << 23
 
 def _read_ranges(ranges: list[_Range]) -> list[bytes]:
     """Each as a slice of its file; from an object store, side by side."""
-    if ranges and files.is_remote(ranges[0][0]):
-        paths, starts, ends = map(list, zip(*ranges, strict=True))
-        found = files.filesystem(paths[0])[0].cat_ranges(paths, starts, ends, on_error="return")
-    else:
-        found = list(itertools.starmap(_local_range, ranges))
-    for (path, *_), content in zip(ranges, found, strict=True):
-        if isinstance(content, Exception):
-            raise DamagedStore(path, "missing") if isinstance(content, FileNotFoundError) else content
-    return found  # type: ignore[no-any-return]
+    if not ranges or not files.is_remote(ranges[0][0]):
+        return list(itertools.starmap(_local_range, ranges))
+    paths, starts, ends = map(list, zip(*ranges, strict=True))
+    with files.reached(paths[0]) as (fs, _):
+        found: list[bytes] = fs.cat_ranges(paths, starts, ends, on_error="return")
+        for path, content in zip(paths, found, strict=True):
+            if isinstance(content, Exception):
+                raise DamagedStore(path, "missing") if isinstance(content, FileNotFoundError) else content
+    return found
 
 
-def _local_range(path: str, start: int, end: int | None) -> bytes | Exception:
+def _local_range(path: str, start: int, end: int | None) -> bytes:
     try:
         with open(path, "rb", buffering=0) as stream:
             stream.seek(start if start >= 0 else max(0, stream.seek(0, 2) + start))
             return stream.readall() if end is None else stream.read(end - start)
-    except FileNotFoundError as error:
-        return error
+    except FileNotFoundError:
+        raise DamagedStore(path, "missing") from None
 
 
 class FieldArray:

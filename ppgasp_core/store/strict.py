@@ -1,11 +1,13 @@
 """A Zarr store on which a lost or damaged chunk is an error that names it. It serves the small variables."""
 
+from contextlib import nullcontext
 from typing import Any
 
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from .. import files
+from ..outages import reaching
 from .chunks import checked
 
 
@@ -27,7 +29,8 @@ class StrictStore(WrapperStore[Store]):
         return StrictStore(self.path)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        content = await self._store.get(key, prototype, byte_range)
+        with reaching(self.path) if files.is_remote(self.path) else nullcontext():
+            content = await self._store.get(key, prototype, byte_range)
         if key.split("/")[1:2] == ["c"] and byte_range is None:
             checked(files.join(self.path, key), None if content is None else content.to_bytes())
         return content

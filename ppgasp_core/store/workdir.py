@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..results.base import Json, Result
 from .fields import FieldStore, store_attributes
 from .layout import FORMAT_VERSION, VERSION_KEY, check_version
-from .lock import exclusive
+from .lock import check_held, exclusive
 from .placing import replace
 from .seals import is_intact, seal_of
 from .sidecars import remove_sidecars
@@ -123,6 +123,7 @@ class Workdir:
 
     def draft(self, stage: str, key: str) -> Draft:
         """The draft with this key, as an interrupted run left it. Other drafts of the stage are dropped."""
+        check_held()
         folder = self.private("drafts", stage)
         if set(files.children(folder)) - {key[:16]}:
             self.discard_drafts(stage)
@@ -176,6 +177,7 @@ class Workdir:
                     if leftover.endswith(".partial"):
                         files.remove(files.join(draft.out(name), leftover))
                 FieldStore(draft.out(name)).verify()
+        check_held()
         self._claim(outputs)
         previous = self.last_record(stage) or {"outputs": []}
         record = record | {VERSION_KEY: FORMAT_VERSION, "outputs": outputs, "published": True, "seals": {}}

@@ -3,7 +3,6 @@
 import time
 from datetime import UTC, datetime
 
-from .. import files
 from ..errors import InputError, listing, nearest
 from ..runs.fingerprints import digest
 from ..store.workdir import Record
@@ -48,7 +47,7 @@ def ensure(session: Session, stage: str) -> Record:
     parts = STAGES[stage].digests(session, {name: record["fingerprint"] for name, record in session.records.items()})
     fingerprint, workdir = digest(parts), session.workdir
     record = None if session.force else workdir.record(stage)
-    if record and record["fingerprint"] == fingerprint:
+    if record and STAGES[stage].stands(record, fingerprint):
         workdir.verify(record)
         state = "up to date"
     else:
@@ -69,7 +68,7 @@ def ensure(session: Session, stage: str) -> Record:
 
 def _from_parent(session: Session, stage: str, fingerprint: str) -> Record | None:
     record = session.parent.record(stage) if session.parent and not session.force else None
-    if session.parent and record and record["fingerprint"] == fingerprint:
+    if session.parent and record and STAGES[stage].stands(record, fingerprint):
         return session.workdir.adopt(stage, session.parent, record)
     return None
 
@@ -83,7 +82,7 @@ def _build(session: Session, stage: str, fingerprint: str, parts: dict[str, str]
         refuse_oversize(session, runs.tiling, len(runs.run_ids), runs.dtype)
     if session.force:
         workdir.discard_drafts(stage)
-    files.write_json((session.parent or workdir).private("files.json"), session.digests.known, indent=None)
+    session.save_digests()
     session.progress.note(f"{stage}: running")
     started, draft = time.perf_counter(), workdir.draft(stage, fingerprint)
     summary = STAGES[stage].build(session, draft).to_json()

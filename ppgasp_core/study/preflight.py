@@ -113,8 +113,9 @@ def _check_runs(session: Session) -> tuple[Field, Tiling, str, Needs, Array]:
 def _ensemble(session: Session, table: str, settings: SourceSettings) -> Ensemble:
     ensemble = Ensemble.find(table, settings, session.design(settings), None)
     for run in ensemble.runs if settings.files else []:
-        fs, inner = files.filesystem(run.path)
-        if fs.isfile(inner) and fs.size(inner) == 0:
+        with files.reached(run.path) as (fs, inner):
+            about = fs.info(inner)
+        if about["type"] == "file" and about["size"] == 0:
             ensemble.bad[run.id] = f"{run.path}: it is empty. Copy or run it again."
     if not ensemble.good:
         raise ensemble.error()

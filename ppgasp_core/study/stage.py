@@ -46,6 +46,11 @@ class Stage:
     stores_runs: bool = False
     shows: tuple["Stage", ...] = ()
     """Stages whose results it takes in if they happen to be current."""
+    trusted: Callable[[Json], bool] = lambda summary: True
+    """Whether a result still stands, if nothing that it depends on has changed."""
+
+    def stands(self, record: Record, fingerprint: str) -> bool:
+        return record["fingerprint"] == fingerprint and self.trusted(record["summary"])
 
     def needs(self, study: Study) -> list["Stage"]:
         return [stage for stage in self.after(study) if stage.wanted(study)]
@@ -69,7 +74,7 @@ def current(stages: tuple[Stage, ...], session: Session, upstream: dict[str, str
         record = session.workdir.record(stage.name)
         if record and (stage.wanted(session.study) or not stage.needs_table):
             try:
-                if record["fingerprint"] == digest(stage.digests(session, upstream)):
+                if stage.stands(record, digest(stage.digests(session, upstream))):
                     found[stage.name] = record
             except InputError:
                 continue

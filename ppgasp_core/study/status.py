@@ -42,13 +42,13 @@ def stage_states(session: Session) -> dict[str, State]:
         fingerprints[stage] = digest(parts)
         if record is None:
             states[stage] = _damage(session.workdir, stage) or State("missing", "not run yet" + resumable)
-        elif record["fingerprint"] != fingerprints[stage]:
+        elif not STAGES[stage].stands(record, fingerprints[stage]):
             changed = [
                 name
                 for name in {**parts, **record["ingredients"]}
                 if parts.get(name) != record["ingredients"].get(name)
             ]
-            states[stage] = State("stale", f"changed: {listing(changed)}{resumable}")
+            states[stage] = State("stale", f"changed: {listing(changed) or 'ppgasp version'}{resumable}")
         else:
             session.records.setdefault(stage, record)
             states[stage] = State("done", f"{record['finished']}: {record['summary']['headline']}")

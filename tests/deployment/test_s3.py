@@ -29,10 +29,13 @@ from ppgasp_core.formats.field import Request
 from ppgasp_core.formats.readers import open_field
 from ppgasp_core.outages import is_outage
 from ppgasp_core.progress import Progress
+from ppgasp_core.runs import sources
 from ppgasp_core.runs.fingerprints import FileDigests, digest
 from ppgasp_core.store import lock
+from ppgasp_core.store.fields import create_store
 from ppgasp_core.study import session
 from ppgasp_core.study.runner import open_session
+from ppgasp_core.study.stages import ingest
 from ppgasp_core.study.study_file import load_study
 
 pytestmark = pytest.mark.slow
@@ -125,6 +128,37 @@ def test_a_fault_ends_the_command_with_a_message(project, impatient, bucket, pro
     with proxy.failing(500, method, key):
         assert main(["ingest", str(project.study)]) == 1
     assert re.search("Error: s3://study/.*: the storage failed", capsys.readouterr().err)
+
+
+def test_a_run_that_an_earlier_release_left_out_for_a_fault_is_tried_again(project, bucket, monkeypatch):
+    on_s3(project, bucket)
+    real = sources.open_field
+
+    def blaming(path, request):
+        if path.endswith("h.003"):
+            raise InputError(f"{path}: it is cut off, damaged or in an unknown format (Service Unavailable).")
+        return real(path, request)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sources, "open_field", blaming)
+        project.run("ingest")
+    assert project.run("ingest").built == []
+    record = json.loads((path := project.out / ".ppgasp/stages/ingest.json").read_text())
+    del record["summary"]["outages_told"]
+    path.write_text(json.dumps(record))
+    assert project.run("ingest").summaries["ingest"]["headline"] == "6 runs of 140 cells; 1 read"
+
+
+def test_a_run_that_loses_its_lock_publishes_nothing(project, bucket, monkeypatch):
+    def taken_over(*arguments):
+        bucket.pipe_file("study/out/.ppgasp/lock", b"of another run")
+        create_store(*arguments)
+
+    on_s3(project, bucket, workdir="s3://study/out")
+    monkeypatch.setattr(ingest, "create_store", taken_over)
+    with pytest.raises(ClusterError, match="lost its lock"):
+        project.run("ingest")
+    assert not bucket.exists("study/out/runs.zarr/zarr.json")
 
 
 def test_a_fault_is_not_an_absence(impatient, bucket, proxy):

@@ -71,8 +71,24 @@ def heldout_build(session: Session, draft: Draft) -> Outcome:
     return _Ingest(session, draft, "heldout", "heldout.zarr", "validation", session.study.heldout).run()
 
 
+def _surely_bad(summary: Json) -> dict[str, str]:
+    """Earlier releases took a server's passing fault for a damaged file."""
+    sure = summary.get("outages_told")
+    return {key: fault for key, fault in summary["bad_keys"].items() if sure or not files.is_remote(key)}
+
+
+def _trusted(summary: Json) -> bool:
+    return _surely_bad(summary) == summary["bad_keys"]
+
+
 INGEST = Stage(
-    "ingest", ("runs.zarr",), ingredients, build, wanted=lambda study: study.runs is not None, stores_runs=True
+    "ingest",
+    ("runs.zarr",),
+    ingredients,
+    build,
+    wanted=lambda study: study.runs is not None,
+    stores_runs=True,
+    trusted=_trusted,
 )
 HELDOUT = Stage(
     "heldout",
@@ -82,6 +98,7 @@ HELDOUT = Stage(
     lambda study: (INGEST,),
     lambda study: study.heldout is not None,
     stores_runs=True,
+    trusted=_trusted,
 )
 
 
@@ -112,7 +129,7 @@ class _Ingest:
 
     def run(self) -> Outcome:
         ensemble = self.ensemble
-        known_bad = self.before["bad_keys"] | (files.read_json(self.draft.work("bad.json")) or {})
+        known_bad = _surely_bad(self.before) | (files.read_json(self.draft.work("bad-runs.json")) or {})
         ensemble.bad |= {
             run.id: known_bad[run.path + run.key] for run in ensemble.runs if run.path + run.key in known_bad
         }
@@ -132,7 +149,7 @@ class _Ingest:
             if ensemble.good == runs:
                 break
             # The store has rows for runs that turned out bad or repeated: write it again without them.
-            files.write_json(self.draft.work("bad.json"), bad_keys)
+            files.write_json(self.draft.work("bad-runs.json"), bad_keys)
         self._check_files_held_still()
         return self._summary(first, facts, read, bad_keys)
 
@@ -198,10 +215,9 @@ class _Ingest:
         return facts, len(new)
 
     def _check_files_held_still(self) -> None:
-        digests = self.session.digests
         ground = self.ensemble.source.settings.ground_file
-        paths = dict.fromkeys([*(run.path for run in self.ensemble.good), *filter(None, [ground])])
-        if changed := [path for path in paths if digests.current(path) != digests.seen[path]]:
+        paths = [*(run.path for run in self.ensemble.good), *filter(None, [ground])]
+        if changed := self.session.digests.changed(paths):
             raise InputError(
                 f"{listing(changed, 3)} changed while being read. Run again once the simulator has finished."
             )
@@ -223,6 +239,7 @@ class _Ingest:
             )
         content = {
             "bad_keys": bad_keys,
+            "outages_told": True,
             "reading": READING,
             "runs": len(facts),
             "read": read,
