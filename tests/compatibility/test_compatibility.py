@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from synthetic import assert_same_results, flow
+from synthetic import assert_same_results, flow, titan_text
 
 import ppgasp_core as pp
 
@@ -44,6 +44,16 @@ def test_the_stored_study_needs_no_new_ingest_and_gives_its_maps_again(stored):
     assert_same_results(stored / "out", stored / "again", ["hazard"])
 
 
+def test_the_stored_study_takes_one_more_run_and_reads_only_that(stored):
+    train = pd.read_csv("train.csv")
+    train.loc[len(train)] = train["run"].max() + 1, 2.5, 77
+    train.astype({"run": int}).to_csv("train.csv", index=False)
+    (stored / f"runs/h.{int(train['run'].max()):03d}").write_text(titan_text(flow(train)[-1]))
+    assert pp.run_study("study.toml", "fit").summaries["ingest"]["read"] == 1
+    for name in ("runs", "model"):
+        np.testing.assert_array_equal(xr.open_zarr(f"out/{name}.zarr", consolidated=False)["output"], flow(train))
+
+
 def test_the_old_program_runs(stored):
     runpy.run_path(HERE / "program.py")
 
@@ -73,3 +83,11 @@ def test_a_model_with_a_size_predicts_as_it_did(tmp_path):
     emulator, then = pp.load(tmp_path / "model.zarr"), xr.load_dataset(tmp_path / "predictions.nc")
     assert emulator.summary["form"] == "two_scales_and_size"
     xr.testing.assert_allclose(emulator.predict(pd.read_csv(tmp_path / "new.csv")), then, atol=1e-6)
+
+
+def test_a_sharded_model_predicts_as_it_did(tmp_path):
+    with tarfile.open(HERE / "format-2-shards.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    then = xr.open_zarr(tmp_path / "predictions.zarr", consolidated=False)["median"]
+    now = pp.load(tmp_path / "model.zarr").predict(pd.read_csv(tmp_path / "new.csv"))["median"]
+    np.testing.assert_allclose(now, then, atol=1e-5)
