@@ -116,14 +116,14 @@ def start_up() -> None:
 
 
 def scheduler() -> None:
-    """The tiles of 10^9 cells, as tasks that do nothing."""
+    """As many tasks as an ingest can have, which do nothing."""
     import psutil
 
     from ppgasp_core.cluster.settings import ClusterSettings
     from ppgasp_core.cluster.start import open_pool
-    from ppgasp_core.geometry import Tiling
+    from ppgasp_core.store.cuts import MOST_RUN_SHARDS
 
-    tiles, most, memory = len(Tiling.for_runs((31_623, 31_623), 50)), 0, []
+    tiles, most, memory = MOST_RUN_SHARDS, 0, []
     with open_pool(ClusterSettings(workers=2), "", "") as pool:
 
         def run() -> None:
@@ -134,7 +134,7 @@ def scheduler() -> None:
 
         seconds = timed(run)[0]
     print_row(
-        "Tiles at 10^9 cells",
+        "Tasks",
         "Most tasks on the scheduler",
         "Its MB after a tenth and at the end",
         "Milliseconds a task",

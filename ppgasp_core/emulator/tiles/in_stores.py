@@ -20,7 +20,9 @@ from .stored_tile import TileTask
 from .totals import Totals
 from .workplace import Layout, Runs, TileFunction, Workplace
 
-_MOST_GROUPS = 256
+_MOST_SAMPLES = 256
+_TILES_TO_A_SAMPLE = 64
+"""So that a task ends well within a job's walltime."""
 
 
 def resumed(
@@ -106,7 +108,8 @@ class InStores(Workplace):
 
     def sample(self, size: int, seed: int) -> Handle:
         """Merged on the workers, a few parts at a time."""
-        groups = tile_groups(self.runs, min(2 * self.pool.size, _MOST_GROUPS))
+        count = max(2 * self.pool.size, len(self.runs.tiling) // _TILES_TO_A_SAMPLE)
+        groups = tile_groups(self.runs, min(count, _MOST_SAMPLES))
         parts = [self.pool.submit(sample_tiles, tiles, self.runs, size, seed) for tiles in groups]
         while len(parts) > 1:
             parts = [self.pool.submit(merge_parts, size, *parts[some]) for some in blocks(len(parts), 8)]
