@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from ..compiling import compiler
 from .counting_limits import STEPS
 
 Array = Any
 # No assumption that values are finite: a threshold may be minus infinity.
-compiled: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "nsz", "contract", "arcp"})
+compiled = compiler(fastmath={"reassoc", "nsz", "contract", "arcp"})
 
 
 @compiled

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from ..compiling import compiler
 
 _SLACK = 1e-9
 """Of a face's size, so that a point on an edge is not lost between two faces."""
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiler()
 def paint_faces(columns: Any, rows: Any, faces: Any, on_nodes: bool, widest: float, owners: Any) -> None:
     """The nodes are in pixels, with whole numbers at their centres. Faces wider than `widest` wrap round the globe.
 
