@@ -8,13 +8,15 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 from distributed import Client, Future, KilledWorker, wait
 
-from ..errors import ClusterError, InputError
+from ..errors import ClusterError
+from .paused import move_waiting_tasks, running_threads
 from .pool import Handle, Item
 from .settings import ClusterSettings
+from .walltime import kept_dying
 
 _TASKS_PER_WORKER = 4
 _POLL_SECONDS = 1.0
@@ -44,30 +46,58 @@ def _limit_threads(threads: int, *loaded: bool) -> None:
         zarr.config.set({"threading.max_workers": threads})
 
 
+class Source(Protocol):
+    """Where the workers come from."""
+
+    def check(self) -> None:
+        """Raises if waiting would not help."""
+
+    def hint(self) -> str:
+        """What to do when there is no worker."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Workers that no queue takes away."""
+
+    advice: str
+
+    def check(self) -> None:
+        pass
+
+    def hint(self) -> str:
+        return self.advice
+
+
 class DaskPool:
-    def __init__(self, client: Client, settings: ClusterSettings, no_worker_hint: str, refusals: list[str]) -> None:
-        self.client, self.settings, self.no_worker_hint = client, settings, no_worker_hint
-        self.refusals = refusals
-        """What a queue has said of jobs that it would not take."""
-        self.check_new_workers: Callable[[list[str]], None] = lambda addresses: None
+    def __init__(
+        self, client: Client, settings: ClusterSettings, source: Source, check_new_workers: Callable[[list[str]], None]
+    ) -> None:
+        self.client, self.settings, self.source, self.check_new_workers = client, settings, source, check_new_workers
+        self._mark = uuid.uuid4().hex[:8]
+        """Ends each key, since a cluster may have other clients."""
         self._checked: set[str] = set()
-        self._last_looked = self._last_seen = 0.0
-        self._present = 0
+        self._last_looked = self._last_seen = float("-inf")
+        self._threads = self._paused = 0
+        self._look_at_workers()
 
     @property
     def size(self) -> int:
-        return max(self._present, 1 if self.settings.address else self.settings.worker_count)
+        """How many tasks run at once. It changes only while tasks are submitted or awaited."""
+        return max(self._threads, 1 if self.settings.address else self.settings.worker_count)
 
     def submit(self, function: Callable[..., Any], *arguments: Any, near: str | None = None) -> Handle:
         self._look_at_workers()
         plain = {at: value for at, value in enumerate(arguments) if not isinstance(value, Future)}
         futures = [value for value in arguments if isinstance(value, Future)]
-        key = f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+        key = f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex[:24]}{self._mark}"
         place: dict[str, Any] = {"workers": [near], "allow_other_workers": True} if near else {}
         return self.client.submit(_Task(function, plain, self.settings.threads), *futures, key=key, **place)
 
     def spread(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Handle]:
-        addresses = itertools.cycle(sorted(self.client.nthreads()) or [None])
+        threads = running_threads(self.client)
+        slots = sorted((slot, address) for address, count in threads.items() for slot in range(count))
+        addresses = itertools.cycle([address for _, address in slots] or [None])
         return [self.submit(function, item, *shared, near=next(addresses)) for item in items]
 
     def broadcast(self, function: Callable[..., Any], *arguments: Any) -> Handle:
@@ -110,10 +140,7 @@ class DaskPool:
                 # Its worker died before the result was fetched, so it is being computed again.
                 self._wait([future], "ALL_COMPLETED")
             except KilledWorker as error:
-                raise ClusterError(
-                    f"Workers kept dying while running {str(error.task).rpartition('-')[0]}, most often for lack "
-                    "of memory. Raise cluster.memory; `ppgasp check` prints the need."
-                ) from error
+                raise kept_dying(error.task) from error
 
     def _wait(self, futures: list[Future], until: str) -> set[Future]:
         self._last_seen = time.monotonic()
@@ -122,24 +149,47 @@ class DaskPool:
                 return set(wait(futures, timeout=_POLL_SECONDS, return_when=until).done)
             self._look_at_workers()
             if time.monotonic() - self._last_seen > self.settings.wait_seconds:
-                raise ClusterError(
-                    f"No worker has been running for {self.settings.wait_seconds:g} s. {self.no_worker_hint} "
-                    "To wait longer, raise cluster.wait_seconds."
-                )
+                # A paused worker still finishes the task that it has started.
+                if not (self._paused and any(self.client.call_stack().values())):
+                    raise self._no_worker()
+                self._last_seen = time.monotonic()
+
+    def _no_worker(self) -> ClusterError:
+        hint = self.source.hint()
+        if self._paused:
+            hint = (
+                f"Dask has paused {self._paused} of them for lack of memory. Restart them with a higher "
+                "--memory-limit or fewer threads; `ppgasp check` prints a task's need."
+            )
+        return ClusterError(
+            f"No worker has been running for {self.settings.wait_seconds:g} s. {hint} "
+            "To wait longer, raise cluster.wait_seconds."
+        )
 
     def _look_at_workers(self) -> None:
         if time.monotonic() - self._last_looked < _POLL_SECONDS:
             return
         if self.client.status != "running":
             raise ClusterError("The connection to the Dask scheduler was lost. Check the scheduler and run again.")
-        addresses = set(self.client.nthreads())
-        self._present, self._last_looked = len(addresses), time.monotonic()
-        if addresses:
+        self.source.check()
+        running = running_threads(self.client)
+        paused = set(self.client.nthreads()) - set(running)
+        self._threads, self._paused, self._last_looked = sum(running.values()), len(paused), time.monotonic()
+        if running and not (paused and self._held_up_by(paused)):
             self._last_seen = self._last_looked
-        elif len(self.refusals) >= self.settings.first_workers:
-            raise InputError(
-                f"cluster: the queue refused the jobs ({self.refusals[-1]}). Check queue, account, walltime and memory."
-            )
-        if new := sorted(addresses - self._checked):
+        if new := sorted(set(running) - self._checked):
             self.check_new_workers(new)
             self._checked.update(new)
+
+    def _held_up_by(self, paused: set[str]) -> bool:
+        """Whether these workers have all the tasks that are left. They are asked to hand them over."""
+        holders = {
+            address
+            for address, keys in self.client.processing().items()
+            if any(str(key).endswith(self._mark) for key in keys)
+        }
+        if holders & paused:
+            # A scheduler may refuse to run a client's code. The wait then ends with a message.
+            with contextlib.suppress(Exception):
+                move_waiting_tasks(self.client, self._mark)
+        return bool(holders) and holders <= paused

@@ -7,6 +7,10 @@ from pydantic import Field, field_validator, model_validator
 
 from ..settings import Count, Positive, Settings
 
+LOOPBACK = "127.0.0.1"
+QUIET_SCHEDULER: dict[str, Any] = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+NEVER_PAUSE = {f"distributed.worker.memory.{name}": False for name in ("pause", "spill", "target")}
+"""Nearly all of a worker's memory is its running task, which pausing or spilling cannot free."""
 _MOST_DEFAULT_WORKERS = 8
 _MEMORY_PER_DEFAULT_WORKER = 2e9
 
@@ -36,13 +40,13 @@ class ClusterSettings(Settings):
     threads: Count = 1
     """Threads for matrix products in each worker."""
     wait_seconds: Positive = 600
-    """How long to wait with no worker before giving up."""
+    """How long to wait with no running worker before giving up."""
     queue: str | None = None
     """The Slurm partition or PBS queue."""
     account: str | None = None
     """The account that jobs are charged to."""
     walltime: str = "01:00:00"
-    """The time limit of each job."""
+    """The time limit of each job. A job that reaches it is replaced."""
     interface: str | None = None
     """The network interface on which compute nodes reach the scheduler, such as `ib0`. The default is loopback."""
     job_options: dict[str, Any] = {}

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -10,13 +9,11 @@ from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from typing import Any
 
-from ..errors import ClusterError, InputError, import_extra
+from ..errors import ClusterError, InputError
 from .pool import InlinePool, Pool
-from .settings import ClusterSettings
+from .settings import LOOPBACK, NEVER_PAUSE, QUIET_SCHEDULER, ClusterSettings
 
-LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 30
-_QUIET_SCHEDULER = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
 
 
 @contextmanager
@@ -28,27 +25,28 @@ def open_pool(settings: ClusterSettings, shared_folder: str, local_folder: str) 
     import dask
     from distributed import Client
 
-    from .dask_pool import DaskPool
+    from .dask_pool import DaskPool, Source, Standing
+    from .jobs import Jobs
     from .workers import worker_check
 
-    refusals: list[str] = []
     with ExitStack() as stack:
         stack.enter_context(_environment_kept())
         stack.enter_context(_quiet("distributed", "dask_jobqueue", "tornado.application"))
+        source: Source
         if settings.address:
-            client = _join(settings)
-            hint = f"Start workers for the scheduler at {settings.address}."
+            source, client = Standing(f"Start workers for the scheduler at {settings.address}."), _join(settings)
         else:
             stack.enter_context(dask.config.set(_configuration(settings)))
-            cluster = _queue(settings, local_folder, refusals) if settings.queued else _local(settings, stack)
-            stack.enter_context(cluster)
-            _scale(cluster, settings)
+            if settings.queued:
+                source = Jobs(settings, local_folder)
+                cluster = stack.enter_context(source.cluster())
+            else:
+                source, cluster = Standing("Check this machine's free memory."), _local(settings, stack)
             client = Client(cluster, set_as_default=False)
-            hint = _queue_hint(settings, local_folder) if settings.queued else "Check this machine's free memory."
-        pool = DaskPool(stack.enter_context(client), settings, hint, refusals)
-        if settings.address or settings.queued:
-            pool.check_new_workers = stack.enter_context(worker_check(client, shared_folder))
-        yield pool
+        stack.enter_context(client)
+        elsewhere = settings.address or settings.queued
+        check = stack.enter_context(worker_check(client, shared_folder)) if elsewhere else lambda addresses: None
+        yield DaskPool(client, settings, source, check)
 
 
 def _configuration(settings: ClusterSettings) -> dict[str, Any]:
@@ -57,10 +55,7 @@ def _configuration(settings: ClusterSettings) -> dict[str, Any]:
         # It would thin the broadcast model back to one copy.
         "distributed.scheduler.active-memory-manager.start": False,
         "distributed.worker.profile.enabled": False,
-        # Nearly all of a worker's memory is its running task, which pausing or spilling cannot free.
-        "distributed.worker.memory.pause": False,
-        "distributed.worker.memory.spill": False,
-        "distributed.worker.memory.target": False,
+        **NEVER_PAUSE,
         # Dask's own setting returns every freed array to the system, and pays to fault it in again.
         "distributed.nanny.pre-spawn-environ": threads
         | {"MALLOC_TRIM_THRESHOLD_": 1 << 27, "MALLOC_MMAP_THRESHOLD_": 1 << 25},
@@ -71,83 +66,21 @@ def _local(settings: ClusterSettings, stack: ExitStack) -> Any:
     from distributed import LocalCluster
 
     stack.enter_context(_main_module_hidden())
-    return LocalCluster(
+    cluster = LocalCluster(
         n_workers=settings.first_workers,
         threads_per_worker=1,
         memory_limit=int(settings.worker_memory),
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
         worker_dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs=_QUIET_SCHEDULER,
+        scheduler_kwargs=QUIET_SCHEDULER,
         silence_logs=logging.CRITICAL,
         local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="ppgasp-", ignore_cleanup_errors=True)),
     )
-
-
-def queue_options(settings: ClusterSettings, folder: str) -> dict[str, Any]:
-    """The arguments of a dask-jobqueue job: one worker, bound as the scheduler is."""
-    bind = [] if settings.interface else ["--host", LOOPBACK]
-    options = {
-        "cores": 1,
-        "processes": 1,
-        "memory": f"{int(settings.worker_memory)}B",
-        "queue": settings.queue,
-        "account": settings.account,
-        "walltime": settings.walltime,
-        "interface": settings.interface,
-        "job_name": "ppgasp",
-        "log_directory": folder,
-        "local_directory": tempfile.gettempdir(),
-    }
-    if settings.kind == "slurm":
-        options["job_cpu"] = settings.threads
-    else:
-        options["resource_spec"] = f"select=1:ncpus={settings.threads}:mem={int(settings.worker_memory / 2**20)}mb"
-    extra = [*bind, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
-    options |= settings.job_options
-    return options | {"worker_extra_args": extra + settings.job_options.get("worker_extra_args", [])}
-
-
-def _queue(settings: ClusterSettings, folder: str, refusals: list[str]) -> Any:
-    from distributed.core import Status
-
-    jobqueue = import_extra("dask_jobqueue", "jobqueue", f'cluster.kind = "{settings.kind}"')
-    kind = jobqueue.SLURMCluster if settings.kind == "slurm" else jobqueue.PBSCluster
-    if shutil.which(kind.job_cls.submit_command) is None:
-        raise InputError(
-            f"cluster.kind: {kind.job_cls.submit_command} is not on this machine's PATH. "
-            'Run on a node that can submit jobs, or set kind = "local".'
-        )
-    os.makedirs(folder, exist_ok=True)
-
-    class Job(kind.job_cls):  # type: ignore[name-defined]
-        async def start(self) -> None:
-            # Jobs are submitted in the background, where nobody would hear of a refusal.
-            try:
-                await super().start()
-            except RuntimeError as error:
-                refusals.append(" ".join(str(error).rpartition("stderr:")[2].split()))
-                self.status = Status.running
-
-    # Whoever reaches a scheduler can run code, so off loopback it demands certificates made for this run.
-    exposure = {"security": True, "shared_temp_directory": folder} if settings.interface else {}
-    scheduler = _QUIET_SCHEDULER | ({} if settings.interface else {"host": LOOPBACK})
-    try:
-        return kind(job_cls=Job, scheduler_options=scheduler, **(exposure | queue_options(settings, folder)))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"cluster: dask-jobqueue refused these settings: {error}") from error
-
-
-def _scale(cluster: Any, settings: ClusterSettings) -> None:
-    if settings.queued:
-        cluster.scale(settings.first_workers)
+    stack.enter_context(cluster)
     if settings.min_workers is not None:
         cluster.adapt(minimum=settings.min_workers, maximum=settings.worker_count, wait_count=15)
-
-
-def _queue_hint(settings: ClusterSettings, folder: str) -> str:
-    reach = "" if settings.interface else " Other nodes reach the scheduler only if cluster.interface is set."
-    return f"The queue has not started the jobs, or they failed: see its status and the logs in {folder}.{reach}"
+    return cluster
 
 
 def _join(settings: ClusterSettings) -> Any:

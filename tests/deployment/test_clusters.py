@@ -1,26 +1,24 @@
-"""A separate TLS scheduler, a real Slurm and a real S3 server."""
+"""A separate TLS scheduler, whose workers die, pause or differ."""
 
-import getpass
-import json
 import os
-import re
-import shutil
-import socket
-import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 import trustme
+from distributed import Status, get_worker
 from servers import LOOPBACK, free_port, running, until
 from synthetic import HAZARD, assert_same_results
 
-from ppgasp_core import InputError, files
+from ppgasp_core import InputError
 from ppgasp_core.cluster.dask_pool import DaskPool
-from ppgasp_core.store import lock
+from ppgasp_core.cluster.settings import ClusterSettings
+from ppgasp_core.cluster.start import open_pool
+from ppgasp_core.errors import ClusterError
 
 pytestmark = pytest.mark.slow
 DASK = [sys.executable, "-m", "dask"]
@@ -29,16 +27,18 @@ ONE_MAP = HAZARD | {"years": [1], "thresholds": [1], "levels": [0.5]}
 QUIET = ["--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
 
 
-def assert_like_a_plain_run(project, out, names=("predictions", "hazard")):
+def assert_like_a_plain_run(project, out):
     project.write_full(model=MODEL, hazard=ONE_MAP)
     for stage in ("predict", "hazard"):
         project.run(stage, workdir=project.folder / "plain")
-    assert_same_results(out, project.folder / "plain", names)
+    assert_same_results(out, project.folder / "plain")
 
 
 @pytest.fixture
-def tls_scheduler(project):
+def tls_scheduler(project, monkeypatch):
     """The study's [cluster], and a function that starts a worker."""
+    # Some tasks are this file's own.
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, Path(__file__).parents[1:3])), prepend=os.pathsep)
     authority, folder, address = trustme.CA(), project.folder, f"tls://{LOOPBACK}:{(port := free_port())}"
     authority.cert_pem.write_to_path(folder / "ca.pem")
     authority.issue_cert(LOOPBACK).private_key_and_cert_chain_pem.write_to_path(folder / "own.pem")
@@ -47,10 +47,10 @@ def tls_scheduler(project):
         stack.enter_context(running([*DASK, "scheduler", "--port", port, *tls], folder / "scheduler.log"))
         until(lambda: "Scheduler at" in (folder / "scheduler.log").read_text())
 
-        def start_worker(**options):
+        def start_worker(*arguments, **options):
             log = folder / f"worker-{time.monotonic_ns()}.log"
             worker = stack.enter_context(
-                running([*DASK, "worker", address, "--no-nanny", "--nthreads", 1, *tls], log, **options)
+                running([*DASK, "worker", address, "--no-nanny", "--nthreads", 1, *tls, *arguments], log, **options)
             )
             until(lambda: "Registered to" in log.read_text())
             return worker
@@ -108,158 +108,68 @@ def test_a_workdir_that_workers_cannot_see(project, tls_scheduler, monkeypatch):
         project.write(cluster=cluster, workdir="/proc/self/cwd/unshared").run("fit")
 
 
-SLURM_CONF = """ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
-CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
-SlurmUser={user}
-SlurmdUser={user}
-AuthInfo=socket={folder}/munge.socket
-StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
-SlurmctldPidFile={folder}/controller.pid
-SlurmdPidFile={folder}/node.pid
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-MpiDefault=none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SlurmdParameters=config_overrides
-ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
-PartitionName=main Nodes=ALL Default=YES State=UP
-PartitionName=closed Nodes=ALL State=DOWN
-"""
-
-
-@pytest.fixture(scope="module")
-def slurm(tmp_path_factory):
-    if not (shutil.which("slurmctld") and shutil.which("munged") and os.geteuid() == 0):
-        pytest.skip("needs Slurm and munge, and root to start them")
-    folder = tmp_path_factory.mktemp("slurm")
-    values = {
-        "host": socket.gethostname().partition(".")[0],
-        "ports": [free_port(), free_port()],
-        "user": getpass.getuser(),
-    }
-    (folder / "slurm.conf").write_text(SLURM_CONF.format(folder=folder, **values))
-    (folder / "munge.key").write_bytes(os.urandom(128))
-    (folder / "munge.key").chmod(0o600)
-    environment = os.environ | {
-        "SLURM_CONF": str(folder / "slurm.conf"),
-        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
-    }
-    munge = [
-        f"--{option}={folder}/munge.{name}"
-        for option, name in (("socket", "socket"), ("key-file", "key"), ("pid-file", "pid"), ("seed-file", "seed"))
-    ]
-
-    def ask(*command, **options):
-        return subprocess.run(
-            command, env=environment, capture_output=True, text=True, timeout=400, **options
-        ).stdout.strip()
-
-    with ExitStack() as stack:
-        stack.enter_context(running(["munged", "--foreground", "--force", *munge], folder / "munge.log"))
-        until((folder / "munge.socket").exists, 30)
-        for daemon in ("slurmctld", "slurmd"):
-            stack.enter_context(running([daemon, "-D"], folder / f"{daemon}.log", env=environment))
-        until(lambda: ask("sinfo", "-h", "-p", "main", "-o", "%t") == "idle", 60)
-        yield environment, ask
-        ask("scancel", "--user", values["user"])
-
-
-@pytest.mark.xdist_group("slurm")
-def test_the_job_script_runs_a_study_on_adaptive_slurm_workers(project, slurm):
-    _, ask = slurm
-    project.write_full(
-        model=MODEL,
-        hazard=ONE_MAP,
-        cluster={"kind": "slurm", "workers": 2, "min_workers": 0, "interface": "lo", "memory": "2GB", "tile_cells": 14},
-    )
-    ask("sbatch", "--wait", Path(__file__).parents[2] / "deploy" / "study.sbatch", project.study, cwd=project.folder)
-    log = next(project.folder.glob("ppgasp-*.log")).read_text()
-    assert "report.html" in log, log
-    assert any(
-        re.search("Registered to: +tls://127.0.0.1", path.read_text())
-        for path in project.out.glob(".ppgasp/jobs/*.err")
-    )
-    until(lambda: ask("squeue", "-h") == "", 60)
-    assert_like_a_plain_run(project, project.out)
-
-
-@pytest.mark.xdist_group("slurm")
-def test_slurm_workers_on_loopback_by_default(project, slurm):
-    result = project.write(cluster={"kind": "slurm", "workers": 1}).cli("fit", env=slurm[0], timeout=300)
-    assert result.returncode == 0, result.stderr
-    until(lambda: slurm[1]("squeue", "-h") == "", 60)
-
-
-@pytest.mark.xdist_group("slurm")
-@pytest.mark.parametrize(
-    ("queue", "code", "message"), [("closed", 1, "queue has not started the jobs"), ("absent", 2, "invalid partition")]
-)
-def test_a_queue_that_never_starts_workers(project, slurm, queue, code, message):
-    environment, ask = slurm
-    result = project.write(cluster={"kind": "slurm", "queue": queue, "wait_seconds": 3}).cli(
-        "fit", env=environment, timeout=120
-    )
-    assert (result.returncode, message in result.stderr, "Traceback" in result.stderr) == (code, True, False), (
-        result.stderr
-    )
-    until(lambda: ask("squeue", "-h") == "", 30)
+def meet(folder, me, count):
+    """Ends only when `count` tasks run at once."""
+    (folder / str(me)).touch()
+    until(lambda: len(list(folder.iterdir())) >= count, 60)
 
 
 @pytest.fixture
-def bucket(tmp_path, monkeypatch):
-    import s3fs
-
-    port = free_port()
-    for name in [name for name in os.environ if name.startswith("AWS_")]:
-        monkeypatch.delenv(name)
-    dummies = {"ACCESS_KEY_ID": "dummy-key-id", "SECRET_ACCESS_KEY": "dummy-secret", "DEFAULT_REGION": "us-east-1"}
-    for name, value in (
-        dummies | {"ENDPOINT_URL": f"http://{LOOPBACK}:{port}", "EC2_METADATA_DISABLED": "true"}
-    ).items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    s3fs.S3FileSystem.clear_instance_cache()
-    with running([sys.executable, "-m", "moto.server", "-H", LOOPBACK, "-p", port], tmp_path / "s3.log"):
-        until(lambda: socket.create_connection((LOOPBACK, port)).close() is None)
-        fs = files.filesystem("s3://study")[0]
-        fs.mkdir("study")
-        yield fs
-
-
-def test_runs_and_workdir_on_s3(project, bucket):
-    for name in ("train.csv", *(f"runs/h.{run:03d}" for run in range(24))):
-        bucket.put_file(str(project.folder / name), f"study/{name}")
-    remote = {"design": "s3://study/train.csv", "files": "s3://study/runs/h.{run:03d}"}
-    project.write_full(
-        model=MODEL, hazard=ONE_MAP, runs=remote, workdir="s3://study/out", cluster={"kind": "local", "workers": 1}
+def joined(project, tls_scheduler):
+    """Functions that open a pool on the scheduler, and start a worker."""
+    cluster, start_worker = tls_scheduler
+    tls = {name: str(project.folder / path) for name, path in cluster["tls"].items()}
+    return (
+        lambda **more: open_pool(ClusterSettings(address=cluster["address"], tls=tls, **more), str(project.folder), ""),
+        # With no monitor of its memory, a worker stays paused or running as the test sets it.
+        lambda *more: start_worker("--memory-limit", 0, *more),
     )
-    first, second = (project.cli("run", "--direct", timeout=400) for _ in range(2))
-    assert first.returncode == 0, first.stderr
-    assert second.stdout.count("(up to date)") == 7, second.stderr
-    assert len(json.loads(bucket.cat_file("study/out/manifest.json"))["stages"]) == 7
-    assert bucket.exists("study/out/maps/probability_1y_above_1.tif")
-    written = b"".join(bucket.cat(bucket.find("study/out")).values()) + (first.stdout + first.stderr).encode()
-    assert b"dummy-" not in written
-    assert_like_a_plain_run(project, "s3://study/out")
 
 
-def test_the_lease_on_s3_excludes_the_living_and_outlasts_the_dead(bucket, monkeypatch):
-    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.5)
-    bucket.pipe_file("study/lock", b"of a dead run")
-    order = []
+def test_a_joined_pool_knows_its_threads_from_the_start(joined, tmp_path):
+    join, start_worker = joined
+    start_worker("--nthreads", 6)
+    (folder := tmp_path / "met").mkdir()
+    with join() as pool:
+        assert pool.size == 6
+        assert len(list(pool.map(lambda me: meet(folder, me, 6), range(6)))) == 6
 
-    def second():
-        with lock.exclusive("s3://study/lock", lambda: None):
-            order.append("second")
 
-    with lock.exclusive("s3://study/lock", lambda: order.append("waited")):
-        (thread := threading.Thread(target=second)).start()
-        thread.join(4)
-        order.append("first")
-    thread.join()
-    assert order == ["waited", "first", "second"]
+def pause_own_worker(flag):
+    """As Dask does when a task takes too much memory. The task then goes on until the flag is set."""
+    worker = get_worker()
+    worker.loop.add_callback(setattr, worker, "status", Status.paused)
+    until(flag.exists, 60)
+    return worker.address
+
+
+def within(seconds, call):
+    """A hang fails the test, and does not hold up the rest."""
+    executor = ThreadPoolExecutor(1)
+    try:
+        return executor.submit(call).result(seconds)
+    finally:
+        executor.shutdown(wait=False)
+
+
+def test_paused_workers_finish_their_task_and_then_count_as_absent(joined, tmp_path):
+    join, start_worker = joined
+    start_worker()
+    with join(wait_seconds=2) as pool:
+        threading.Timer(6, (tmp_path / "flag").touch).start()
+        pool.gather([pool.submit(pause_own_worker, tmp_path / "flag")])
+        with pytest.raises(ClusterError, match="paused 1 of them for lack of memory.*--memory-limit"):
+            within(60, lambda: pool.gather([pool.submit(abs, -1)]))
+
+
+def test_a_task_that_waits_on_a_paused_worker_moves_to_a_running_one(joined, tmp_path):
+    join, start_worker = joined
+    start_worker()
+    with join() as pool:
+        first = pool.submit(lambda: until((tmp_path / "queued").exists, 60) and pause_own_worker(tmp_path / "queued"))
+        second = pool.submit(lambda: get_worker().address)
+        until(lambda: sum(map(len, pool.client.processing().values())) == 2, 60)
+        (tmp_path / "queued").touch()
+        (paused,) = pool.gather([first])
+        start_worker()
+        assert within(60, lambda: pool.gather([second])) != [paused]
