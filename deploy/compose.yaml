@@ -10,7 +10,7 @@ name: ppgasp
 
 x-ppgasp: &ppgasp
   image: ppgasp
-  build: { context: .., dockerfile: deploy/Dockerfile }
+  pull_policy: never
   restart: unless-stopped
 
 x-study: &study "${STUDY_FOLDER:?set STUDY_FOLDER to the folder of study.toml}:/study"
@@ -23,6 +23,8 @@ x-client: &client
 services:
   prefect-server:
     <<: *ppgasp
+    # Built once, for all the services.
+    build: { context: .., dockerfile: deploy/Dockerfile }
     command: [prefect, server, start, --host, 0.0.0.0, --analytics-off]
     environment:
       PREFECT_SERVER_API_AUTH_STRING: ${PPGASP_AUTH:?set PPGASP_AUTH to user:password}
@@ -37,7 +39,7 @@ services:
 
   prefect-worker:
     <<: *ppgasp
-    command: [prefect, worker, start, --pool, ppgasp, --type, process, --install-policy, never]
+    command: [prefect, worker, start, --pool, ppgasp, --type, process, --limit, "1", --install-policy, never]
     environment: *client
     volumes: [*study]
     networks: [inside]

@@ -1,7 +1,7 @@
 # A nightly run of one study, on a process work pool. In the environment where ppgasp is installed:
 #
 #   export PREFECT_API_URL=http://127.0.0.1:4200/api PPGASP_STUDIES=/absolute/path/to/study.toml
-#   prefect worker start --pool ppgasp --type process --install-policy never &
+#   prefect worker start --pool ppgasp --type process --limit 1 --install-policy never &
 #   prefect --no-prompt deploy --prefect-file deploy/prefect.yaml --all
 name: ppgasp
 
@@ -14,9 +14,9 @@ deployments:
     entrypoint: ppgasp_flows.flows.study_flow
     parameters:
       study: "{{ $PPGASP_STUDIES }}"
-    concurrency_limit:
-      limit: 1
-      collision_strategy: ENQUEUE
+    # None: a slot on the server would outlive a killed run, and block the later ones. The worker's --limit and the
+    # workdir's lock keep runs apart.
+    concurrency_limit: null
     schedules:
       - cron: "0 2 * * *"
         timezone: UTC

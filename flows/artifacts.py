@@ -2,11 +2,14 @@
 
 import re
 import textwrap
+from functools import partial
 
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.stages.report import first_map
+
+from .courier import Courier
 
 _SCORES = ("rmse", "coverage", "coverage_wet", "interval_length", "interval_score", "variance_explained")
 _MOST_MAPS = 12
@@ -22,7 +25,7 @@ def artifact_key(study: str, suffix: str) -> str:
     return f"{re.sub('[^a-z0-9]+', '-', study.lower()).strip('-') or 'study'}-{suffix}"
 
 
-def publish_artifacts(session: Session) -> None:
+def publish_artifacts(session: Session, courier: Courier) -> None:
     name = session.study.name
     lines = ["The results are in", literal(session.study.workdir)]
     for stage in session.records:
@@ -36,10 +39,8 @@ def publish_artifacts(session: Session) -> None:
             if entry["error"] is not None
         ]
         lines.append("\n".join([f"| Score ({scores['method']}) | Value |", "|---|---|", *rows]))
-    create_markdown_artifact(
-        "\n\n".join(lines), artifact_key(name, "scores"), "Scores, warnings and where the results are"
-    )
+    about = "Scores, warnings and where the results are"
+    courier.send(partial(create_markdown_artifact, "\n\n".join(lines), artifact_key(name, "scores"), about))
     if "report" in session.records and (image := first_map(session)):
-        create_image_artifact(
-            image, artifact_key(name, "hazard-map"), "The hazard map of the first period and threshold"
-        )
+        about = "The hazard map of the first period and threshold"
+        courier.send(partial(create_image_artifact, image, artifact_key(name, "hazard-map"), about))

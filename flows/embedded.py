@@ -28,6 +28,11 @@ def run_with_prefect(path: str, workdir: str | None, force: bool, progress: Prog
     token = CALLER.set(caller)
     try:
         study_flow(os.path.abspath(path), force=force)
+    except Exception as error:
+        # Once there is a result, all that can fail is telling Prefect so.
+        if caller.result is None:
+            raise
+        progress.warn(f"The study is done, but Prefect could not be told ({type(error).__name__}). Check its server.")
     finally:
         CALLER.reset(token)
     assert caller.result is not None

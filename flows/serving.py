@@ -4,7 +4,9 @@ from . import environment  # noqa: I001 (sets Prefect's defaults before it is im
 
 import asyncio
 import ipaddress
+import logging
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -20,6 +22,7 @@ from ppgasp_core.study.preflight import check_settings
 from ppgasp_core.progress import Progress, printable
 from ppgasp_core.study.session import Session
 from ppgasp_core.paths import absolute
+from ppgasp_core.store.workdir import Workdir
 from ppgasp_core.study.study_file import load_study, slug
 
 _START_SECONDS = 240
@@ -45,7 +48,8 @@ def serve_studies(
         if api is None:
             secret = settings.server.api.auth_string
             api = stack.enter_context(_server(host, port, secret.get_secret_value() if secret else None, progress))
-        _serve(dict(zip(names, map(absolute, paths), strict=True)), schedule, api)
+        places = [(absolute(path), Workdir(study.workdir)) for path, study in zip(paths, studies, strict=True)]
+        _serve(dict(zip(names, places, strict=True)), schedule, api)
 
 
 def _schedule(cron: str | None, interval: float | None) -> dict[str, Any]:
@@ -82,7 +86,9 @@ def _server(host: str, port: int, secret: str | None, progress: Progress) -> Ite
     try:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except (OSError, OverflowError) as error:
-        raise InputError(f"Cannot serve on {host}:{port} ({error}). Choose another --port.") from None
+        raise InputError(
+            f"Cannot serve on {host}:{port} ({error}). Choose another --port, or stop the program that has this one."
+        ) from None
     reached = {"0.0.0.0": environment.LOOPBACK, "::": "::1"}.get(host, host)
     origin = f"http://{f'[{reached}]' if ':' in reached else reached}:{port}"
     progress.note("Starting the Prefect server, which can take half a minute the first time")
@@ -94,23 +100,12 @@ def _server(host: str, port: int, secret: str | None, progress: Progress) -> Ite
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": origin,
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "10",
     }
-    command = [
-        sys.executable,
-        "-m",
-        "prefect",
-        "server",
-        "start",
-        "--host",
-        host,
-        "--port",
-        str(port),
-        "--analytics-off",
-    ]
+    start = ["server", "start", "--host", host, "--port", str(port), "--analytics-off"]
     with open(log, "w") as output:
         server = subprocess.Popen(
-            command,
+            [sys.executable, "-m", f"{__package__}.tethered", *start],
             env=defaults | os.environ | {"PREFECT_API_URL": f"{origin}/api"},
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
         )
@@ -136,12 +131,13 @@ def _await_health(url: str, server: subprocess.Popen[bytes], log: str) -> None:
     raise ClusterError(f"The Prefect server did not start. See {log}.")
 
 
-def _serve(studies: dict[str, str], schedule: dict[str, Any], api: str) -> None:
-    from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+def _serve(studies: dict[str, tuple[str, Workdir]], schedule: dict[str, Any], api: str) -> None:
     from prefect.runner import Runner
     from prefect.settings import temporary_settings
     from prefect.types.entrypoint import EntrypointType
+    from prefect.utilities.annotations import freeze
 
+    from .dead_runs import clear_earlier_runs
     from .embedded import check_api
     from .flows import study_flow
 
@@ -151,27 +147,45 @@ def _serve(studies: dict[str, str], schedule: dict[str, Any], api: str) -> None:
     }
     with temporary_settings(changes):
         check_api()
-        runner = Runner(name="ppgasp", query_seconds=_POLL_SECONDS, limit=len(studies) + 1, pause_on_shutdown=True)
-        address = _ui_address(api)
+        address, runners = _ui_address(api), []
         lines = [f"Prefect UI: {address}"]
-        for name, path in studies.items():
+        for name, (path, workdir) in studies.items():
             deployment: Any = study_flow.to_deployment(
                 name,
-                parameters={"study": path},
+                # The server refuses any other study file, and so does the run itself.
+                parameters={"study": freeze(path)},
                 description=(
                     "Runs the stale stages of this study. Changed settings get their own folder under variations/."
                 ),
-                concurrency_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.ENQUEUE),
+                # A slot on the server outlives a killed run, and losing its lease in an outage ends a live one.
+                # So the limit is removed, and runs take turns in a runner of the study's own.
+                concurrency_limit=None,
                 entrypoint_type=EntrypointType.MODULE_PATH,
                 **schedule,
             )
-            # The server refuses any other study file, and so does the run itself.
-            deployment._parameter_openapi_schema.properties["study"]["enum"] = [path]
-            lines.append(f"  {name}: {address}/deployments/deployment/{runner.add_deployment(deployment)}")
-        os.environ[environment.SERVED_STUDIES] = "\n".join(studies.values())
+            runners.append(Runner(name=f"ppgasp-{name}", query_seconds=_POLL_SECONDS, limit=1, pause_on_shutdown=True))
+            added: Any = runners[-1].add_deployment(deployment)
+            clear_earlier_runs(added, workdir)
+            lines.append(f"  {name}: {address}/deployments/deployment/{added}")
+        os.environ[environment.SERVED_STUDIES] = "\n".join(path for path, _ in studies.values())
+        # A runner would say so at every poll, for as long as a run waits its turn.
+        logging.getLogger("prefect.runner").addFilter(lambda record: "at capacity" not in record.getMessage())
         print(printable("\n".join([*lines, "Press Ctrl-C to stop."])), flush=True)
         with suppress(KeyboardInterrupt, asyncio.CancelledError):
-            asyncio.run(runner.start())
+            asyncio.run(_run_all(runners))
+
+
+async def _run_all(runners: list[Any]) -> None:
+    def stop(number: int, frame: object) -> None:
+        for runner in runners:
+            runner.handle_sigterm()
+
+    async with asyncio.TaskGroup() as group:
+        for runner in runners:
+            group.create_task(runner.start())
+        # Each runner takes the signal for itself as it starts.
+        await asyncio.sleep(0)
+        signal.signal(signal.SIGTERM, stop)
 
 
 def _ui_address(api: str) -> str:

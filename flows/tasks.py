@@ -24,6 +24,8 @@ from ppgasp_core.study.study_file import load_study
 from ppgasp_core.study.variation import Variation
 
 from .artifacts import publish_artifacts
+from .courier import Courier
+from .dead_runs import signed_in
 
 RETRY_DELAYS = [5.0, 30.0]
 _UPDATE_SECONDS = 2.0
@@ -45,8 +47,8 @@ _SESSION: ContextVar[Session] = ContextVar("ppgasp_session")
 class PrefectProgress(Progress):
     """Logs to the current run, and repeats everything on the caller's terminal if there is one."""
 
-    def __init__(self, terminal: Progress | None) -> None:
-        self.terminal = terminal
+    def __init__(self, terminal: Progress | None, courier: Courier) -> None:
+        self.terminal, self.courier = terminal, courier
 
     def note(self, text: str) -> None:
         get_run_logger().info("%s", printable(text.strip()))
@@ -61,20 +63,30 @@ class PrefectProgress(Progress):
     @contextmanager
     def bar(self, label: str, total: int | None) -> Iterator[Callable[[], None]]:
         get_run_logger().info("%s", label)
-        artifact: Any = create_progress_artifact(0.0, description=label)
-        done, shown = 0, time.monotonic()
+        artifact: Any = None
+        done, percent, shown = 0, 0.0, time.monotonic()
+
+        def show() -> None:
+            nonlocal artifact
+            if artifact is None:
+                artifact = create_progress_artifact(percent, description=label)
+            else:
+                update_progress_artifact(artifact, percent)
+
+        self.courier.send(show)
         with (self.terminal or Progress()).bar(label, total) as advance_terminal:
 
             def advance() -> None:
-                nonlocal done, shown
+                nonlocal done, percent, shown
                 advance_terminal()
                 done += 1
                 if total and time.monotonic() - shown > _UPDATE_SECONDS:
-                    update_progress_artifact(artifact, 100 * done / total)
-                    shown = time.monotonic()
+                    percent, shown = 100 * done / total, time.monotonic()
+                    self.courier.send(show)
 
             yield advance
-        update_progress_artifact(artifact, 100.0)
+        percent = 100.0
+        self.courier.send(show)
 
 
 def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
@@ -116,16 +128,25 @@ def allowed_study(path: str, workdir: str | None = None) -> Study:
 def run_stages(path: str, target: str | None, force: bool, variation: Variation) -> dict[str, Any]:
     caller = CALLER.get()
     study, parent = variation.applied(allowed_study(path, caller.workdir if caller else None))
-    stages, progress = plan(study, target), PrefectProgress(caller.progress if caller else None)
-    # The session owns the cluster. A cancellation arrives as an exception here, and so closes it.
-    with open_session(study, stages, progress, force, parent, path) as session:
-        token = _SESSION.set(session)
-        try:
-            for stage in stages:
-                _as_task(stage)(stage)
-        finally:
-            _SESSION.reset(token)
-        publish_artifacts(session)
+    stages, courier = plan(study, target), Courier()
+    progress = PrefectProgress(caller.progress if caller else None, courier)
+    try:
+        # The session owns the cluster. A cancellation arrives as an exception here, and so closes it.
+        with (
+            open_session(study, stages, progress, force, parent, path) as session,
+            signed_in(parent or session.workdir, courier),
+        ):
+            token = _SESSION.set(session)
+            try:
+                for stage in stages:
+                    _as_task(stage)(stage)
+            finally:
+                _SESSION.reset(token)
+            publish_artifacts(session, courier)
+    finally:
+        lost = courier.close()
+    if lost:
+        progress.note(f"Some progress or artifacts did not reach Prefect ({lost}). The results are not affected.")
     result = StudyResult.of(session)
     get_run_logger().info("%s", printable(str(result)))
     if caller:

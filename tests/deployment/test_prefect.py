@@ -2,36 +2,97 @@
 
 import os
 import subprocess
+from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 
+import httpx
 import psutil
 import pytest
-from servers import PREFECT, Api, alive, browser_page, free_port, prefect_environment, running, until
+import yaml
+from servers import (
+    PREFECT,
+    Api,
+    alive,
+    browser_page,
+    forwarded,
+    free_port,
+    kill_family,
+    prefect_environment,
+    running,
+    slurm_cluster,
+    until,
+)
 from synthetic import COMMAND, HAZARD, Project
+
+from ppgasp_core.store.workdir import Workdir
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("prefect")]
 DEPLOY = Path(__file__).parents[2] / "deploy"
 ONE_MAP = HAZARD | {"years": [1], "thresholds": [1], "levels": []}
+ENDLESS = ONE_MAP | {"samples": 100_000_000}
+SECRET = "user:dummy-password"
+
+
+class Serving:
+    """`ppgasp serve`, which a test may kill and start again."""
+
+    def __init__(self, folder, port, projects, stack):
+        self.folder, self.port, self.stack = folder, port, stack
+        self.command = [*COMMAND, "serve", *(project.study for project in projects.values()), "--port", port]
+        self.environment = prefect_environment(
+            folder / "home", PREFECT_SERVER_API_AUTH_STRING=SECRET, SLURM_CONF=str(folder / "slurm.conf")
+        )
+
+    def start(self):
+        log = self.folder / f"log-{len(list(self.folder.glob('log-*')))}"
+        self.process = self.stack.enter_context(running(self.command, log, env=self.environment))
+        until(lambda: self.process.poll() is not None or "Ctrl-C" in log.read_text())
+        assert f"Prefect UI: http://127.0.0.1:{self.port}" in log.read_text()
+
+    def family(self):
+        return {(own := psutil.Process(self.process.pid)), *own.children(recursive=True)}
+
+    def server(self):
+        (found,) = (process for process in self.family() if alive(process) and "server" in process.cmdline())
+        return found
 
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("served"), free_port()
     projects = {name: Project(folder / f"<b>{name}").write(name=name) for name in ("form", "broken", "long")}
+    projects |= {name: Project(folder / name).write(name=name) for name in ("queued", "killed", "orphan")}
     projects["form"].write(name="form", hazard=ONE_MAP)
     projects["broken"].file(3).unlink()
-    endless = ONE_MAP | {"samples": 100_000_000}
-    projects["long"].write(name="long", hazard=endless, cluster={"kind": "local", "workers": 1})
-    command = [*COMMAND, "serve", *(project.study for project in projects.values()), "--port", port]
-    with running(command, folder / "log", env=prefect_environment(folder / "home")) as process:
-        until(lambda: process.poll() is not None or "Ctrl-C" in (folder / "log").read_text())
-        assert f"Prefect UI: http://127.0.0.1:{port}" in (folder / "log").read_text()
-        yield Api(port), projects, psutil.Process(process.pid)
-        family = psutil.Process(process.pid).children(recursive=True)
-        process.terminate()
-        process.wait(60)
+    projects["long"].write(name="long", hazard=ENDLESS, cluster={"kind": "local", "workers": 1})
+    with ExitStack() as stack:
+        (serving := Serving(folder, port, projects, stack)).start()
+        yield Api(port, SECRET), projects, serving
+        family = serving.family()
+        serving.process.terminate()
+        assert serving.process.wait(60) == 0
         until(lambda: not any(map(alive, family)), 30)
+
+
+def start_endless_run(api, deployment, project):
+    run = api.start(deployment)
+    until(
+        lambda: (
+            "hazard" in [task["name"] for task in api.tasks(run)] and list(project.out.glob(".ppgasp/drafts/hazard/*"))
+        )
+    )
+    return run
+
+
+def limit_on_the_server(api, deployment):
+    """As ppgasp 0.3 deployed. The slot that a killed run holds is never freed."""
+    api.client.patch(f"/deployments/{api.deployment(deployment)}", json={"concurrency_limit": 1}).raise_for_status()
+
+
+def test_the_server_answers_only_to_its_auth_string(served):
+    for auth in (None, ("user", "wrong")):
+        assert httpx.post(f"{served[0].origin}/api/deployments/filter", auth=auth, trust_env=False).status_code == 401
 
 
 def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(served):
@@ -40,6 +101,10 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
     project.run()
     before = project.open("hazard")
     with browser_page(api.origin) as page:
+        page.goto(api.origin)
+        page.locator("input[type=password]").fill(SECRET)
+        page.get_by_role("button", name="Login").click()
+        page.locator("input[type=password]").wait_for(state="detached")
         page.goto(f"{api.origin}/deployments/deployment/{deployment}/run")
         page.get_by_role("button", name="Dismiss").click()
         page.get_by_role("button", name="float", exact=True).click()
@@ -88,26 +153,108 @@ def test_the_form_cannot_name_another_study_or_a_bad_value(served):
 
 def test_a_fault_in_the_input_fails_at_once(served):
     api = served[0]
-    run = api.post(f"/deployments/{api.deployment('broken')}/create_flow_run")["id"]
+    run = api.start("broken")
     assert api.ended(run) == "FAILED"
     (task,) = until(lambda: [task for task in api.tasks(run) if task["state"]["type"] == "FAILED"])
     assert (task["name"], task["run_count"]) == ("ingest", 1)
     assert "h.003: there is no such file" in task["state"]["message"]
 
 
-def test_cancelling_stops_the_workers(served):
-    api, projects, server = served
-    usual = set(server.children(recursive=True))
-    run = api.post(f"/deployments/{api.deployment('long')}/create_flow_run")["id"]
-    until(lambda: list(projects["long"].out.glob(".ppgasp/drafts/hazard/*/work/events/*")))
-    family = set(server.children(recursive=True)) - usual
+def test_a_study_takes_its_runs_in_turn_and_cancelling_stops_the_workers(served):
+    api, projects, serving = served
+    usual = serving.family()
+    run = start_endless_run(api, "long", projects["long"])
+    family = serving.family() - usual
     assert any("spawn_main" in " ".join(process.cmdline()) for process in family)
-    assert {
-        c.laddr.ip for p in (server, *usual, *family) if alive(p) for c in p.net_connections() if c.status == "LISTEN"
-    } == {"127.0.0.1"}
+    assert {c.laddr.ip for p in (*usual, *family) if alive(p) for c in p.net_connections() if c.status == "LISTEN"} == {
+        "127.0.0.1"
+    }
+    waiting = api.start("long")
+    assert api.ended(api.start("broken")) == "FAILED"
+    assert api.state(waiting) == "SCHEDULED"
+    api.client.delete(f"/flow_runs/{waiting}").raise_for_status()
     api.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
     assert api.ended(run) == "CANCELLED"
     until(lambda: not any(map(alive, family)), 60)
+
+
+def test_cancelling_ends_the_slurm_jobs(served):
+    api, projects, serving = served
+    # The node has room for one of the jobs. The other would stay queued if nobody ended it.
+    cluster = {"kind": "slurm", "workers": 2, "job_options": {"job_cpu": 16}}
+    project = projects["queued"].write(name="queued", hazard=ENDLESS, cluster=cluster)
+    with slurm_cluster(serving.folder) as (_, ask):
+        run = start_endless_run(api, "queued", project)
+        assert sorted(ask("squeue", "-h", "-o", "%T").split()) == ["PENDING", "RUNNING"]
+        api.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
+        assert api.ended(run) == "CANCELLED"
+        until(lambda: ask("squeue", "-h") == "", 60)
+        assert "CANCELLED" in ask("squeue", "-h", "-t", "all", "-o", "%T")
+    assert len(list(project.out.glob(".ppgasp/jobs/*.err"))) == 1
+
+
+def test_runs_start_again_after_serve_is_killed_with_its_family(served):
+    api, projects, serving = served
+    project = projects["killed"].write(name="killed", hazard=ENDLESS)
+    limit_on_the_server(api, "killed")
+    dead = start_endless_run(api, "killed", project)
+    kill_family(serving.process)
+    project.write(name="killed")
+    serving.start()
+    assert api.ended(dead) == "CRASHED"
+    assert [task["state"]["type"] for task in api.tasks(dead) if task["name"] == "hazard"] == ["CRASHED"]
+    assert api.ended(api.start("killed")) == "COMPLETED"
+
+
+def test_serve_killed_alone_frees_its_port_and_its_run_goes_on(served):
+    api, projects, serving = served
+    server, usual = serving.server(), serving.family()
+    run = start_endless_run(api, "orphan", projects["orphan"].write(name="orphan", hazard=ENDLESS))
+    orphans = serving.family() - usual
+    try:
+        serving.process.kill()
+        until(lambda: not alive(server), 60)
+        serving.start()
+        assert api.ended(api.start("broken")) == "FAILED"
+        assert api.state(run) == "RUNNING"
+    finally:
+        for process in filter(alive, [server, *orphans]):
+            process.kill()
+    assert api.ended(run) == "CRASHED"
+
+
+def held_run(api, project, stack, *more, **environment):
+    """Starts `ppgasp run`, whose stages wait until `stack` is closed. That ends `more` first."""
+    for context in (Workdir(str(project.out)).lock(lambda: None), *more):
+        stack.enter_context(context)
+    log = project.folder / "log"
+    return running([*COMMAND, "run", project.study], log, env=api.environment(project.folder / "home", **environment))
+
+
+def test_stages_go_on_while_prefect_does_not_answer(served, project):
+    api, server, log = served[0], served[2].server(), project.folder / "log"
+    with ExitStack() as held, held_run(api, project, held) as process:
+        until(lambda: "Waiting for another run" in log.read_text())
+        server.suspend()
+        try:
+            held.close()
+            until((project.out / "manifest.json").exists, 100)
+        finally:
+            server.resume()
+        assert process.wait(120) == 0
+    assert ": failed" not in log.read_text()
+
+
+def test_a_run_ends_well_though_prefect_is_gone(served, project):
+    api, port, log = served[0], free_port(), project.folder / "log"
+    through = {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api", "PREFECT_CLIENT_MAX_RETRIES": "1"}
+    with ExitStack() as held, held_run(api, project, held, forwarded(port, served[2].port), **through) as process:
+        until(lambda: "Waiting for another run" in log.read_text())
+        held.close()
+        assert process.wait(200) == 0
+    assert ": failed" not in log.read_text()
+    assert "did not reach Prefect" in log.read_text()
+    assert f"Open {project.out}/report.html" in log.read_text()
 
 
 def test_a_passing_fault_is_retried(served, project):
@@ -123,7 +270,7 @@ def flaky(*arguments):
 fit.fit_model = flaky
 print(fit_flow({str(project.study)!r})["built"])
 """
-    environment = prefect_environment(project.folder / "home", PREFECT_API_URL=f"{served[0].origin}/api")
+    environment = served[0].environment(project.folder / "home")
     result = subprocess.run([PREFECT[0], "-c", script], env=environment, capture_output=True, text=True, timeout=200)
     assert result.stdout == "['ingest', 'fit']\n", result.stderr
     assert "the disk blinked" in result.stderr
@@ -132,7 +279,7 @@ print(fit_flow({str(project.study)!r})["built"])
 def test_a_schedule_reads_only_the_new_runs(served, project):
     api = served[0]
     project.write(name="nightly-growth")
-    environment = prefect_environment(project.folder / "home", PREFECT_API_URL=f"{api.origin}/api")
+    environment = api.environment(project.folder / "home")
     with running([*COMMAND, "serve", project.study, "--interval", 20], project.folder / "log", env=environment):
         deployment = api.deployment("nightly-growth")
 
@@ -148,22 +295,28 @@ def test_a_schedule_reads_only_the_new_runs(served, project):
     assert all(earlier["end_time"] <= later["start_time"] for earlier, later in pairwise(runs))
 
 
-def test_prefect_yaml_is_deployed_and_run_by_a_worker(served, project):
+def test_prefect_yaml_is_run_by_a_worker_and_again_after_that_is_killed(served, project):
     api = served[0]
-    environment = prefect_environment(
-        project.folder / "home",
-        PREFECT_API_URL=f"{api.origin}/api",
-        PPGASP_STUDIES=str(project.study),
-        PREFECT_WORKER_QUERY_SECONDS="1",
+    environment = api.environment(
+        project.folder / "home", PPGASP_STUDIES=str(project.study), PREFECT_WORKER_QUERY_SECONDS="1"
     )
-    worker = [*PREFECT, "worker", "start", "--pool", "ppgasp", "--type", "process", "--install-policy", "never"]
-    with running(worker, project.folder / "log", env=environment, cwd=project.folder):
+    compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+    worker, options = compose["services"]["prefect-worker"]["command"], {"env": environment, "cwd": project.folder}
+    assert " ".join(worker) in (DEPLOY / "prefect.yaml").read_text()
+    deploy = [*PREFECT, "--no-prompt", "deploy", "--prefect-file", DEPLOY / "prefect.yaml", "--all"]
+    with running(worker, project.folder / "log", **options) as process:
         until(lambda: api.client.get("/work_pools/ppgasp").json().get("base_job_template"))
-        deploy = [*PREFECT, "--no-prompt", "deploy", "--prefect-file", DEPLOY / "prefect.yaml", "--all"]
-        subprocess.run(deploy, env=environment, cwd=project.folder, check=True, timeout=200)
-        deployment = api.deployment("nightly")
-        assert api.client.get(f"/deployments/{deployment}").json()["schedules"][0]["schedule"]["cron"] == "0 2 * * *"
-        assert api.ended(api.post(f"/deployments/{deployment}/create_flow_run")["id"]) == "COMPLETED"
+        subprocess.run(deploy, check=True, timeout=200, **options)
+        deployment = api.client.get(f"/deployments/{api.deployment('nightly')}").json()
+        assert deployment["schedules"][0]["schedule"]["cron"] == "0 2 * * *"
+        limit_on_the_server(api, "nightly")
+        dead = start_endless_run(api, "nightly", project.write(hazard=ENDLESS))
+        kill_family(process)
+    project.write()
+    with running(worker, project.folder / "log", **options):
+        subprocess.run(deploy, check=True, timeout=200, **options)
+        assert api.ended(api.start("nightly")) == "COMPLETED"
+    assert api.state(dead) == "CRASHED"
     assert (project.out / "report.html").exists()
 
 
