@@ -4,15 +4,17 @@ import os
 import shutil
 import subprocess
 import tomllib
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 import yaml
 from dask_jobqueue.pbs import PBSJob
 from dask_jobqueue.slurm import SLURMJob
+from packaging.requirements import Requirement
 
+from ppgasp_core.cluster.jobs import queue_options
 from ppgasp_core.cluster.settings import ClusterSettings
-from ppgasp_core.cluster.start import queue_options
 
 ROOT = Path(__file__).parents[2]
 
@@ -30,7 +32,7 @@ def test_job_scripts_of_the_slurm_profile_and_of_pbs(tmp_path):
         script = job(
             "tcp://127.0.0.1:1", **queue_options(ClusterSettings(**profile | {"kind": kind}), str(tmp_path))
         ).job_script()
-        assert all(line in script for line in [*lines, "--host 127.0.0.1"]), script
+        assert all(line in script for line in [*lines, "--host 127.0.0.1", "MEMORY__PAUSE=False"]), script
 
 
 def test_dask_commands_parse_with_dasks_own_options():
@@ -50,6 +52,12 @@ def test_compose_publishes_only_the_ui_on_loopback_and_behind_auth():
     assert ":?" in services["prefect-server"]["environment"]["PREFECT_SERVER_API_AUTH_STRING"]
 
 
+def test_compose_builds_its_image_once():
+    services = load("compose.yaml")[0]["services"].values()
+    assert {service["image"] for service in services} == {"ppgasp"}
+    assert sum("build" in service for service in services) == 1
+
+
 def test_compose_accepts_the_file():
     if not shutil.which("docker") or subprocess.run(["docker", "compose", "version"], capture_output=True).returncode:
         pytest.skip("the Docker Compose client is not installed")
@@ -57,6 +65,14 @@ def test_compose_accepts_the_file():
     subprocess.run(
         ["docker", "compose", "-f", ROOT / "deploy/compose.yaml", "config", "--quiet"], env=environment, check=True
     )
+
+
+def test_each_dependency_is_bounded_around_the_version_that_the_tests_run():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [line for name, lines in project["optional-dependencies"].items() if name != "test" for line in lines]
+    for need in map(Requirement, project["dependencies"] + extras):
+        assert {bound.operator for bound in need.specifier} == {">=", "<"}, need
+        assert version(need.name) in need.specifier, need
 
 
 def test_the_image_copies_files_that_exist():

@@ -1,34 +1,72 @@
-"""The demo from an empty folder, installed from a wheel and from a git URL."""
+"""The demo from an empty folder, installed from a wheel and from a git URL; and a study on the oldest dependencies."""
 
 import json
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
 import xarray as xr
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from packaging.version import Version
 from servers import prefect_environment
+from synthetic import HAZARD, assert_same_results
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize(("source", "options"), [("wheel", []), ("git", ["--direct"])])
-def test_demo(tmp_path, source, options):
-    def run(*command, **more):
-        result = subprocess.run(command, capture_output=True, text=True, **more)
-        assert result.returncode == 0, result.stderr
-        return result.stdout
+def run(*command, **more):
+    result = subprocess.run(command, capture_output=True, text=True, **more)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
 
-    checkout, python = tmp_path / "checkout", tmp_path / "env/bin/python"
-    shutil.copytree(
-        ROOT,
-        checkout,
-        ignore=shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "ppgasp-demo", "*.out", "build"),
-    )
+
+@pytest.fixture
+def checkout(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "ppgasp-demo", "*.out", "build")
+    return shutil.copytree(ROOT, tmp_path / "checkout", ignore=ignored)
+
+
+def test_a_study_on_the_lower_bounds(tmp_path, checkout, project):
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = {name: lines for name, lines in declared["optional-dependencies"].items() if name != "test"}
+    lines = [line for group in (declared["dependencies"], *extras.values()) for line in group]
+    bounds = {
+        canonicalize_name(need.name): Version(bound.version)
+        for need in map(Requirement, lines)
+        for bound in need.specifier
+        if bound.operator == ">="
+    }
+    uv, python = [sys.executable, "-m", "uv", "--no-cache"], tmp_path / "env/bin/python"
+    run(*uv, "venv", "--python", sys.executable, tmp_path / "env")
+    # Named again, since "direct" means those on the command line.
+    target = f"{checkout}[{','.join(extras)}]"
+    run(*uv, "pip", "install", "--python", python, "--resolution", "lowest-direct", target, *lines)
+    installed = json.loads(run(*uv, "pip", "list", "--python", python, "--format", "json"))
+    found = {entry["name"]: Version(entry["version"]) for entry in installed if entry["name"] in bounds}
+    assert (found, len(found)) == (bounds, len(lines))
+    # Some wheels of h5py stop those of netCDF4 from writing, if they are loaded first.
+    uses = "import h5py, dask_jobqueue, openpyxl, rdata, s3fs, xarray; xarray.load_dataset('test.nc').to_netcdf('b.nc')"
+    run(python, "-c", uses, cwd=project.folder)
+
+    tables = {"hazard": HAZARD | {"years": [1], "thresholds": [1], "levels": []}, "model": {"form": "product"}}
+    project.write_full(cluster={"kind": "local", "workers": 1}, **tables)
+    environment = prefect_environment(tmp_path / "home")
+    assert "report.html" in run(tmp_path / "env/bin/ppgasp", "run", project.study, env=environment, timeout=600)
+    project.write_full(**tables).run("predict", workdir=tmp_path / "plain")
+    assert_same_results(project.out, tmp_path / "plain", ["predictions"])
+    shutil.rmtree(tmp_path / "env")
+
+
+@pytest.mark.parametrize(("source", "options"), [("wheel", []), ("git", ["--direct"])])
+def test_demo(tmp_path, checkout, source, options):
+    python = tmp_path / "env/bin/python"
     if source == "wheel":
         run(sys.executable, "-m", "build", "--wheel", cwd=checkout)
         (target,) = checkout.glob("dist/*.whl")
