@@ -13,7 +13,7 @@ from uuid import UUID
 from prefect import get_client
 from prefect.client.schemas import filters
 from prefect.client.schemas.objects import StateType
-from prefect.exceptions import ObjectNotFound
+from prefect.exceptions import ObjectNotFound, PrefectHTTPStatusError
 from prefect.runtime import flow_run
 from prefect.states import Cancelled, Crashed
 
@@ -56,7 +56,8 @@ def clear_earlier_runs(deployment: UUID, workdir: Workdir) -> None:
             with workdir.lock(lambda: None):
                 pass
             for run in runs:
-                _mark_crashed(run.id)
+                with suppress(PrefectHTTPStatusError):
+                    _mark_crashed(run.id)
 
     if runs:
         threading.Thread(target=copy_context().run, args=[clear], daemon=True).start()

@@ -309,9 +309,13 @@ def test_prefect_yaml_is_run_by_a_worker_and_again_after_that_is_killed(served, 
         subprocess.run(deploy, check=True, timeout=200, **options)
         deployment = api.client.get(f"/deployments/{api.deployment('nightly')}").json()
         assert deployment["schedules"][0]["schedule"]["cron"] == "0 2 * * *"
-        limit_on_the_server(api, "nightly")
         dead = start_endless_run(api, "nightly", project.write(hazard=ENDLESS))
         kill_family(process)
+    # A slot with no lease, as a server that was killed with the worker is left with.
+    limit_on_the_server(api, "nightly")
+    api.client.patch(
+        f"/v2/concurrency_limits/deployment:{deployment['id']}", json={"active_slots": 1}
+    ).raise_for_status()
     project.write()
     with running(worker, project.folder / "log", **options):
         subprocess.run(deploy, check=True, timeout=200, **options)
