@@ -125,7 +125,10 @@ class DaskPool:
                 if not running:
                     return
                 for future in self._wait(list(running), "FIRST_COMPLETED"):
-                    yield running.pop(future), self._result(future)
+                    result = self._result(future)
+                    # Otherwise Dask would compute it again if its worker were lost.
+                    future.release()
+                    yield running.pop(future), result
         finally:
             if running and self.client.status == "running":
                 self.client.cancel(list(running))
