@@ -108,6 +108,8 @@ def _server(host: str, port: int, secret: str | None, progress: Progress) -> Ite
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,
+            # Ctrl-C must leave it up until the runs are cancelled and the schedules paused.
+            start_new_session=True,
         )
     try:
         _await_health(f"{origin}/api/health", server, log)

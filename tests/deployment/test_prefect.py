@@ -1,6 +1,7 @@
 """A real Prefect server: its form, schedules, retries, cancellation and work pools."""
 
 import os
+import signal
 import subprocess
 from contextlib import ExitStack
 from itertools import pairwise
@@ -46,7 +47,9 @@ class Serving:
 
     def start(self):
         log = self.folder / f"log-{len(list(self.folder.glob('log-*')))}"
-        self.process = self.stack.enter_context(running(self.command, log, env=self.environment))
+        self.process = self.stack.enter_context(
+            running(self.command, log, env=self.environment, start_new_session=True)
+        )
         until(lambda: self.process.poll() is not None or "Ctrl-C" in log.read_text())
         assert f"Prefect UI: http://127.0.0.1:{self.port}" in log.read_text()
 
@@ -70,7 +73,8 @@ def served(tmp_path_factory):
         (serving := Serving(folder, port, projects, stack)).start()
         yield Api(port, SECRET), projects, serving
         family = serving.family()
-        serving.process.terminate()
+        # To its whole group, as a terminal sends Ctrl-C.
+        os.killpg(serving.process.pid, signal.SIGTERM)
         assert serving.process.wait(60) == 0
         until(lambda: not any(map(alive, family)), 30)
 
