@@ -43,7 +43,11 @@ def _read_ranges(ranges: list[_Range]) -> list[bytes]:
         for path, content in zip(paths, found, strict=True):
             if isinstance(content, Exception):
                 raise DamagedStore(path, "missing") if isinstance(content, FileNotFoundError) else content
-    return found
+    # A plain web server answers with the whole file.
+    return [
+        content[start:end] if len(content) > abs((end or 0) - start) else content
+        for (_, start, end), content in zip(ranges, found, strict=True)
+    ]
 
 
 def _local_range(path: str, start: int, end: int | None) -> bytes:
@@ -84,16 +88,16 @@ class FieldArray:
         return shard, inner
 
     def window(self, index: Any) -> Window:
-        return tuple(
-            slice(*part.indices(size)[:2]) if isinstance(part, slice) else slice(int(part), int(part) + 1)
-            for part, size in zip(self._spelled_out(index), self.shape, strict=True)
-        )
+        """The box around what is indexed."""
+        spans = (each if isinstance(each, range) else [each] for each in self._selected(index))
+        return tuple(slice(min(at[0], at[-1]), max(at[0], at[-1]) + 1) if at else slice(0, 0) for at in spans)
 
-    def _spelled_out(self, index: Any) -> tuple[Any, ...]:
+    def _selected(self, index: Any) -> list[int | range]:
         parts = index if isinstance(index, tuple) else (index,)
         at = parts.index(...) if ... in parts else len(parts)
         before, after = parts[:at], parts[at + 1 :]
-        return (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
+        every = (*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after)
+        return [range(size)[part] for part, size in zip(every, self.shape, strict=True)]
 
     def overlaps(self, window: Window) -> Iterator[tuple[Place, Window, Window]]:
         """Each chunk that a window touches, and where they meet: within the chunk, and within the window."""
@@ -111,7 +115,7 @@ class FieldArray:
         ranges = self._ranges([chunk for chunk, *_ in overlaps])
         for (_, own, theirs), chunk in zip(overlaps, self._decoded(ranges), strict=True):
             values[theirs] = chunk[own] if chunk.ndim else chunk
-        return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in self._spelled_out(index))]
+        return values[tuple(slice(None, None, at.step) if isinstance(at, range) else 0 for at in self._selected(index))]
 
     def constant(self, index: Any) -> Any:
         """The value, if the index shows at little cost that all chunks there hold just one. Otherwise None."""

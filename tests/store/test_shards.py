@@ -1,5 +1,8 @@
 """Our shards against Zarr's own reader and writer."""
 
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from math import prod
 
 import numpy as np
@@ -8,6 +11,8 @@ import xarray as xr
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import basic_indices
+from servers import LOOPBACK
 
 from ppgasp_core import InputError, geometry
 from ppgasp_core.geometry import Geometry, Tiling
@@ -59,8 +64,7 @@ def test_zarr_reads_what_we_write_and_we_what_it_writes(tmp_path_factory, shape,
         compressors=codecs(),
         config={"write_empty_chunks": True},
     )
-    starts = [data.draw(st.integers(0, size - 1)) for size in values.shape]
-    index = (starts[0], *(slice(start, start + data.draw(st.integers(1, 9))) for start in starts[1:]))
+    index = data.draw(basic_indices(values.shape, allow_newaxis=False))
     for array in (store.array("output"), FieldArray(theirs, str(folder / "theirs"))):
         assert array[...].tobytes() == values.tobytes()
         np.testing.assert_array_equal(array[index], values[index], strict=True)
@@ -108,6 +112,16 @@ def test_any_harm_to_a_shard_is_named(tmp_path):
     for action in (store.verify, lambda: store.array("output")[...]):
         with pytest.raises(InputError, match="output/c/0/1/0 is missing"):
             action()
+
+
+def test_a_web_server_that_knows_no_ranges_serves_shards(tmp_path):
+    stored(tmp_path / "runs.zarr", values := patchy((2, 6, 4)), 4, 1)
+    with ThreadingHTTPServer((LOOPBACK, 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        url = f"http://{LOOPBACK}:{server.server_port}/runs.zarr/output"
+        found = FieldArray(zarr.open_array(tmp_path / "runs.zarr/output"), url)[...]
+        server.shutdown()
+    np.testing.assert_array_equal(found, values)
 
 
 def test_a_shard_that_lacks_a_chunk_is_never_stored(tmp_path):
