@@ -23,7 +23,7 @@ _IDLE_WORKER = 230e6
 _COMPILER = 110e6
 _USUAL_WORKER = 2e9
 _STORE_OF = {"validate": "validation", "hazard": "hazard", "sensitivity": "sensitivity", "calibrate": "calibration"}
-_USUAL_COMPRESSION, _BEST_COMPRESSION = 4, 100
+_USUAL_COMPRESSION, _BEST_COMPRESSION = 4, 20
 """Stores of mostly dry fields shrink by about the first; those of large ones, with many dry tiles, by the second."""
 
 

@@ -136,7 +136,8 @@ def test_real_values_near_a_marker_are_kept(project):
     np.testing.assert_array_equal(ingested(project, files=None, stack="h.npy"), values)
 
 
-def test_impossible_sizes_are_refused_with_need_and_limit(project):
+def test_impossible_sizes_are_refused_with_need_and_limit(project, monkeypatch):
+    monkeypatch.setattr("ppgasp_core.files.free_space", lambda _: 100e9)
     for run in range(24):
         project.file(run).write_text("Nx=1000000: X={0, 1}\nNy=1000000: Y={0, 1}\nPileheight=\n0\n")
     assert "claims 1,000,000,000,000 cells, and the limit is" in refusal(project)

@@ -19,6 +19,7 @@ from ppgasp_core import files, geometry
 from ppgasp_core.emulator import prediction
 from ppgasp_core.emulator.maps import counting, stream
 from ppgasp_core.emulator.tiles import stored_tile
+from ppgasp_core.errors import InputError, StudyWarning
 from ppgasp_core.geometry import Tiling
 from ppgasp_core.progress import Progress
 from ppgasp_core.runs import ingest_plan, sources
@@ -74,6 +75,22 @@ def test_the_plan_for_a_billion_cells(project, monkeypatch, runs, windowed):
     assert sum(len(part.tiles) * len(block.runs) for part in parts for block in part.blocks) == runs * len(
         Tiling.for_runs((SIDE, SIDE), runs)
     )
+
+
+@pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
+def test_a_large_field_that_fits_the_disk_only_if_mostly_dry_gets_a_warning(project, monkeypatch):
+    for run in range(24):
+        rasterio.open(
+            project.folder / f"{run}.tif", "w", "GTiff", 10_000, 10_000, 1, dtype="float32", sparse_ok=True
+        ).close()
+    study = load_study(project.write(runs={"files": "{run}.tif"}).study)
+    # 24 runs and 8 maps of validation, of 0.4 GB each.
+    monkeypatch.setattr(files, "free_space", lambda _: 1.28e9)
+    with pytest.warns(StudyWarning, match="up to 12.8 GB.*under 10% of the cells"):
+        check_study(Session(study, Progress()))
+    monkeypatch.setattr(files, "free_space", lambda _: 0.6e9)
+    with pytest.raises(InputError, match="up to 12.8 GB.*Free some"):
+        check_study(Session(study, Progress()))
 
 
 def wide_stack(table):
