@@ -29,7 +29,7 @@ from ..results.model import ModelSummary
 from ..runs.design import run_table
 from ..store.fields import FieldStore, create_store, store_attributes
 from ..store.layout import KIND_KEY
-from ..store.placing import pointer
+from ..store.placing import is_shard, pointer
 from .tiles.in_stores import read_tile
 from .tiles.run_array import RunArray
 from .tiles.workplace import Fitted
@@ -112,7 +112,7 @@ def save_beside(runs: FieldStore, path: str, destination: str, trained: Trained,
 def save_arrays(target: str, trained: Trained, runs: RunArray, run_ids: list[str]) -> None:
     """Only an earlier saved model is ever replaced."""
     # An interrupted save to an object store leaves shards.
-    empty = files.is_folder(target) and all(key.startswith("output/c") for key in files.tree(target))
+    empty = files.is_folder(target) and all(map(is_shard, files.tree(target)))
     if files.exists(target) and not empty and (store_attributes(target) or {}).get(KIND_KEY) != "model":
         raise InputError(f"{target} is in the way, and it is not a saved emulator. Choose another path.")
     dates = any(coord.dtype.kind in "mM" for coord in runs.geometry.coords.values())

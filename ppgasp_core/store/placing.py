@@ -6,6 +6,7 @@ store does not have. Publishing then only has to replace the metadata.
 """
 
 import os
+import re
 import uuid
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +17,11 @@ from ..errors import ClusterError
 from .layout import FIELD_NAMES
 
 _REQUESTS_AT_ONCE = 16
+
+
+def is_shard(key: str) -> bool:
+    found = re.fullmatch(r"(\w+)/c(?:[./]\d+)+", key)
+    return found is not None and found[1] in FIELD_NAMES
 
 
 def pointer(draft: str) -> str:

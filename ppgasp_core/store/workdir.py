@@ -18,7 +18,7 @@ from ..results.base import Json, Result
 from .fields import FieldStore, store_attributes
 from .layout import FORMAT_VERSION, VERSION_KEY, check_version
 from .lock import check_held, exclusive
-from .placing import replace
+from .placing import is_shard, replace
 from .seals import is_intact, seal_of
 from .sidecars import remove_sidecars
 
@@ -104,9 +104,9 @@ class Workdir:
 
     def _only_shards(self, name: str) -> bool:
         """On an object store, a store's shards are in place before it is published."""
-        return (
-            name.endswith(".zarr") and files.is_remote(self.root) and not files.exists(self.path(f"{name}/zarr.json"))
-        )
+        if not (name.endswith(".zarr") and files.is_remote(self.root)) or files.exists(self.path(f"{name}/zarr.json")):
+            return False
+        return all(map(is_shard, files.tree(self.path(name))))
 
     def keep_changed(self, stage: str) -> list[str]:
         """Copy the stage's changed files to changed/, as the changes may be someone's work."""

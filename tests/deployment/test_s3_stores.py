@@ -115,3 +115,14 @@ def test_a_task_of_a_dropped_draft_writes_nothing_and_its_shards_do_no_harm(proj
         writer.write("mean", 2, np.zeros((8, 42)))
     project.write(**TABLES | {"predict": {"design": "train.csv", "variables": ["median"]}}).run("predict")
     assert not bucket.find("study/out/predictions.zarr/mean")
+
+
+def test_only_our_own_shards_may_lie_where_a_store_will_be(project, bucket):
+    Workdir(OUT).reserve(["runs.zarr"])
+    bucket.pipe_file("study/out/runs.zarr/output/c.0.0.0", b"of an interrupted run")
+    bucket.pipe_file("study/out/runs.zarr/.zgroup", b"{}")
+    with pytest.raises(pp.InputError, match="ppgasp did not write it"):
+        project.write(**TABLES).run("ingest")
+    bucket.rm_file("study/out/runs.zarr/.zgroup")
+    project.run("ingest")
+    np.testing.assert_array_equal(opened("runs")["output"], project.values)
