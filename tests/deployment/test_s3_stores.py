@@ -106,13 +106,13 @@ def test_a_task_of_a_dropped_draft_writes_nothing_and_its_shards_do_no_harm(proj
 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(TileWriter, "write", fail_late)
-        project.write(**TABLES | {"predict": {"design": "test.csv", "variables": ["mean"]}}).run("predict")
+        project.write(**TABLES | {"predict": {"design": "train.csv", "variables": ["mean", "median"]}}).run("predict")
     assert len(bucket.find("study/out/predictions.zarr/mean")) == 2
     FieldStore(f"{OUT}/predictions.zarr").verify(read=True)
     assert opened("predictions").equals(before)
     Workdir(OUT).discard_drafts("predict")
     with pytest.raises(ClusterError, match="Another run has taken over"), drafts[-1].writer() as writer:
-        writer.write("mean", 2, np.zeros((8, 42)))
+        writer.write("mean", 2, np.zeros((24, 42)))
     project.write(**TABLES | {"predict": {"design": "train.csv", "variables": ["median"]}}).run("predict")
     assert not bucket.find("study/out/predictions.zarr/mean")
 
