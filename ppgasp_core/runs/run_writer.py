@@ -95,11 +95,18 @@ class _Reader:
                     if self.tiles.start == 0:
                         self.facts[run.id].steps = job.source.steps(opened, run, job.geometry)
             for band, window in job.store.tiling.bands(self.tiles, job.at_once // len(runs)):
-                mask = job.store.array("mask")[window].ravel() != 0 if job.source.settings.mask else None
+                mask = self._mask(band, window) if job.source.settings.mask else None
                 for run in (run for run in runs if not self.facts[run.id].fault):
                     with self._faults_noted(run), np.errstate(over="ignore"):
                         values = np.asarray(fields[run.id].read(window), job.store.dtype).ravel()
                         self._keep(run, band, values, mask)
+
+    def _mask(self, band: range, window: Window) -> Any:
+        """Fetched from the store once for all the task's runs."""
+        array = self.job.store.array("mask")
+        if band not in self.spool:
+            self.spool[band] = compress(array[window])
+        return decompress(self.spool[band], array.dtype) != 0
 
     @contextmanager
     def _faults_noted(self, run: Run) -> Iterator[None]:
