@@ -15,6 +15,8 @@ import fsspec
 from .errors import ClusterError, InputError, import_extra
 from .outages import reaching
 
+BLOCK_BYTES = 1 << 22
+
 
 def is_remote(path: str) -> bool:
     return "://" in path
@@ -40,10 +42,14 @@ def filesystem(path: str) -> tuple[Any, str]:
         raise InputError(f"{path}: cannot open this kind of URL ({error}).") from error
 
 
+def outages_told(path: str) -> contextlib.AbstractContextManager[None]:
+    return reaching(path) if is_remote(path) else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def reached(path: str) -> Iterator[tuple[Any, str]]:
     """As `filesystem`, and a server's failure inside the block is a ClusterError."""
-    with reaching(path) if is_remote(path) else contextlib.nullcontext():
+    with outages_told(path):
         yield filesystem(path)
 
 
@@ -104,6 +110,12 @@ def stamp(path: str) -> Any:
 def read_bytes(path: str) -> bytes:
     with reached(path) as (fs, inner):
         return bytes(fs.cat_file(inner))
+
+
+def read_blocks(path: str) -> Iterator[bytes]:
+    with reached(path) as (fs, inner), fs.open(inner, "rb") as stream:
+        while block := stream.read(BLOCK_BYTES):
+            yield block
 
 
 def write_bytes(path: str, content: bytes) -> None:

@@ -15,7 +15,7 @@ _ABSENT = ("404", "410", "NoSuchKey", "NoSuchBucket")
 # An answer to HEAD has no body, so an expired token is a bare 400 there.
 _REFUSED = ("400", "401", "403", "NoCredentialsError")
 _ANSWERS = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError)
-_OWN_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Outage(ClusterError):
@@ -66,6 +66,6 @@ def reaching(url: str) -> Iterator[None]:
     except Exception as error:
         if code(error) in ("ParamValidationError", "InvalidBucketName"):
             raise InputError(f"{url}: this is not a valid name on S3. Check the bucket's name.") from error
-        if not is_outage(error) and (isinstance(error, _ANSWERS) or getattr(error, "errno", None) in _OWN_DISK):
+        if not is_outage(error) and (isinstance(error, _ANSWERS) or getattr(error, "errno", None) in DISK_FULL):
             raise
         raise_outage(url, error)

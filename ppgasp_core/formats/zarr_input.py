@@ -2,43 +2,28 @@
 
 import json
 from collections.abc import AsyncIterator
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
-
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from .. import files
 from ..errors import InputError
-from ..outages import reaching
+from ..zarr_stores import ReadStore
 
 _WITH_CODECS = (".zarray", ".zmetadata", "zarr.json")
 _METADATA = (*_WITH_CODECS, ".zgroup", ".zattrs")
 
 
-class InputStore(WrapperStore[Store]):
+class InputStore(ReadStore):
     """Checks metadata as Zarr asks for it, so no tree is walked, and fetches each piece of it once."""
 
     def __init__(self, path: str) -> None:
-        if files.is_remote(path):
-            super().__init__(FsspecStore.from_url(path, {"use_listings_cache": False}, read_only=True))
-        else:
-            super().__init__(LocalStore(path, read_only=True))
-        self.path = path
+        super().__init__(path)
         self._metadata: dict[str, Any] = {}
         self._children: dict[str, list[str]] = {}
-
-    def _with_store(self, store: Store) -> "InputStore":
-        return InputStore(self.path)
-
-    def _reaching(self) -> AbstractContextManager[None]:
-        return reaching(self.path) if files.is_remote(self.path) else nullcontext()
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         if key in self._metadata:
             return self._metadata[key]
-        with self._reaching():
-            content = await self._store.get(key, prototype, byte_range)
+        content = await super().get(key, prototype, byte_range)
         if files.name_of(key) in _METADATA and byte_range is None:
             if content is not None and files.name_of(key) in _WITH_CODECS and _pickled(json.loads(content.to_bytes())):
                 raise InputError(f"{key} uses the pickle codec, which can run code. Save the store without it")
@@ -47,7 +32,7 @@ class InputStore(WrapperStore[Store]):
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
         if prefix not in self._children:
-            with self._reaching():
+            with files.outages_told(self.path):
                 self._children[prefix] = [name async for name in self._store.list_dir(prefix)]
         for name in self._children[prefix]:
             yield name

@@ -13,7 +13,6 @@ from ..cluster.pool import Pool
 from ..formats.blame import blamed_on
 from ..formats.members import Members, members
 
-_READ_BYTES = 1 << 22
 _AT_ONCE = 4
 _FEW_BYTES = 1 << 26
 """Less than this is read sooner than a cluster starts."""
@@ -30,17 +29,12 @@ def digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, default=plain).encode()).hexdigest()
 
 
-def _blocks(path: str) -> Iterator[bytes]:
-    with files.reached(path) as (fs, inner), fs.open(inner, "rb") as stream:
-        while block := stream.read(_READ_BYTES):
-            yield block
-
-
 def _contents(found: Members) -> Iterator[tuple[str, Iterable[bytes]]]:
     """Small remote files, such as a store's chunks, are fetched several at a time."""
 
     def content(name: str) -> Iterable[bytes]:
-        return list(_blocks(name)) if files.is_remote(name) and 0 < found[name].size <= _READ_BYTES else _blocks(name)
+        blocks = files.read_blocks(name)
+        return list(blocks) if files.is_remote(name) and 0 < found[name].size <= files.BLOCK_BYTES else blocks
 
     names = list(found)
     with ThreadPoolExecutor(_AT_ONCE) as threads:

@@ -64,11 +64,10 @@ class IngestPlan:
         self, runs: list[Run], previous_rows: list[int | None], alike: bool, packing: Packing, at_once: int
     ) -> list[Part]:
         """`alike`: the previous store is cut as this one is."""
-        all_blocks = [
-            Block(rows.start, runs[rows], previous_rows[rows], alike and previous_rows[rows] == own)
-            for rows in blocks(len(runs), self.rows)
-            for own in [list(range(rows.start, rows.stop))]
-        ]
+        all_blocks = []
+        for rows in blocks(len(runs), self.rows):
+            unchanged = alike and previous_rows[rows] == list(range(rows.start, rows.stop))
+            all_blocks.append(Block(rows.start, runs[rows], previous_rows[rows], unchanged))
         if not self.windowed:
             groups = [all_blocks] if self.stacked else [[block] for block in all_blocks]
             return [Part(group, range(len(self.tiling))) for group in groups]

@@ -18,12 +18,13 @@ from ..mesh import Mesh
 from ..portable import netcdf_attributes
 from ..results.base import Json
 from ..surface.cells import area_factors, areas_within
+from ..zarr_stores import plain_store
 from .chunks import DamagedStore, checked, codecs
 from .cuts import Cut
 from .layout import COORDINATE_SUFFIX, FORMAT_VERSION, KIND_KEY, STORES, VERSION_KEY, check_version, own_names
 from .placing import Home, copy_files, replace
 from .shards import FieldArray, ShardWriter
-from .strict import StrictStore, plain_store
+from .strict import StrictStore
 
 _MESH, _AREA = ("mesh_node_east", "mesh_node_north", "mesh_face_nodes"), "area_factor_"
 _TABLES = ("field", "model", "summary")

@@ -6,8 +6,6 @@ from functools import lru_cache
 from .. import files
 from ..results.base import Json
 
-_READ_BYTES = 1 << 22
-
 
 def seal_of(path: str) -> Json:
     stamp = str(files.stamp(path))
@@ -24,7 +22,6 @@ def is_intact(path: str, seal: Json, read: bool) -> bool:
 def _content(path: str, stamp: str) -> str:
     """The stamp is only the cache's key."""
     size = checksum = 0
-    with files.reached(path) as (fs, inner), fs.open(inner, "rb") as stream:
-        while block := stream.read(_READ_BYTES):
-            size, checksum = size + len(block), zlib.crc32(block, checksum)
+    for block in files.read_blocks(path):
+        size, checksum = size + len(block), zlib.crc32(block, checksum)
     return f"{size} bytes, CRC-32 {checksum:08x}"

@@ -164,7 +164,6 @@ class Workdir:
         self._claim([name for name in names if name.endswith(".zarr") and files.is_remote(self.root)])
 
     def _claim(self, names: list[str]) -> None:
-        self.check_ours(names)
         owned = files.read_json(self.private("owned.json")) or []
         if not set(names) <= set(owned):
             files.write_json(self.private("owned.json"), sorted({*owned, *names}))
@@ -178,6 +177,7 @@ class Workdir:
                         files.remove(files.join(draft.out(name), leftover))
                 FieldStore(draft.out(name)).verify()
         check_held()
+        self.check_ours(outputs)
         self._claim(outputs)
         previous = self.last_record(stage) or {"outputs": []}
         record = record | {VERSION_KEY: FORMAT_VERSION, "outputs": outputs, "published": True, "seals": {}}

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from ..errors import ClusterError, InputError
-from ..outages import is_outage, raise_outage
+from ..outages import DISK_FULL, is_outage, raise_outage
 from ..progress import Progress, TerminalProgress
 from ..results.base import Json
 from ..store.lock import check_held
@@ -121,7 +121,7 @@ def _storage_faults(workdir: str) -> Iterator[None]:
             raise
         if error.errno == errno.EROFS:
             raise _unwritable(workdir, error) from error
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             raise ClusterError(
                 f"The disk of {workdir} is full. Earlier results are intact. Free some space and run again to resume."
             ) from error

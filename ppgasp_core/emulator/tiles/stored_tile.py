@@ -3,11 +3,10 @@
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
-from ...geometry import Geometry, Window, window_shape
+from ...geometry import Geometry, Window
 from ...gp.arrays import Array, blocks
 from ...store.fields import FieldStore, TileWriter
 from ...store.signature import signature, wave_sums, waves
@@ -54,6 +53,7 @@ class _StoredTile(Tile):
     def __init__(self, task: TileTask, number: int, writer: TileWriter | None) -> None:
         self.task, self.number, self.writer = task, number, writer
         self.window, self.span = task.runs.tiling.window(number), task.runs.tiling.cell_range(number)
+        self.size = self.span.stop - self.span.start
         self.kept: Array | slice = slice(None)
         """The cells that the function sees."""
         self.plain: _Plain | None = None
@@ -66,7 +66,7 @@ class _StoredTile(Tile):
 
     def set_plain_cells_aside(self, tiles: int) -> Array | None:
         """Leaves out a constant tile's cells, or else those that are always 0. Returns their value."""
-        runs, truth, cells = self.task.runs, self.task.truth, prod(window_shape(self.window))
+        runs, truth, cells = self.task.runs, self.task.truth, self.size
         if cells * tiles < _FEWEST_PLAIN_CELLS:
             return None
         value = runs.constant(self.window)
@@ -90,7 +90,7 @@ class _StoredTile(Tile):
             self.totals.add(self.task.function(self, *shared) or Totals())
         if self.plain:
             area = self._all_areas.sum(dtype=float) - self.areas.sum(dtype=float)
-            self.totals.add(self.plain.totals(len(self._all_areas) - self._seen, area))
+            self.totals.add(self.plain.totals(self.size - self._seen, area))
         return self.totals
 
     @property
@@ -99,7 +99,7 @@ class _StoredTile(Tile):
 
     @cached_property
     def _cells(self) -> Array:
-        own = np.arange(self.span.stop - self.span.start) if isinstance(self.kept, slice) else self.kept
+        own = np.arange(self.size) if isinstance(self.kept, slice) else self.kept
         return self.span.start + own
 
     @property
@@ -127,12 +127,11 @@ class _StoredTile(Tile):
 
     def write(self, name: str, values: Array, *leading: int | slice, signed: str | None = None) -> None:
         assert self.writer is not None
-        cells = self.span.stop - self.span.start
         whole, others = values, None
         if self.plain:
             whole = others = self.plain.writes[_call(name, leading)][1]
             if self._seen:
-                whole = np.repeat(others, cells, axis=-1)
+                whole = np.repeat(others, self.size, axis=-1)
                 whole[..., self.kept] = values
         self.writer.write(name, self.number, whole, *leading)
         if signed:
@@ -140,7 +139,7 @@ class _StoredTile(Tile):
             found = signature(values, self._waves, first_row)
             if others is not None:
                 rest = wave_sums(self.span) - self._waves.sum(axis=0)
-                found += signature(others, rest[None], first_row, cells - self._seen)
+                found += signature(others, rest[None], first_row, self.size - self._seen)
             self.totals.add(Totals(signatures={signed: found}))
 
 
