@@ -59,6 +59,7 @@ TABLES: list[tuple[str, type[BaseModel], str]] = [
     ),
     ("### [hazard.catalogue]", hazard.CatalogueSettings, ""),
     ("### [hazard.sites]", hazard.PlaceSettings, "An entry for each site: `School = { x = 400250, y = 5200290 }`."),
+    ("### [hazard.exposure]", hazard.ExposureSettings, 'An entry for each file: `homes = { file = "homes.gpkg" }`.'),
     ("## [report]", schema.ReportSettings, ""),
     ("## [design]", analysis.DesignSettings, ""),
     ("## [suggest]", analysis.SuggestSettings, ""),

@@ -185,6 +185,19 @@ class PlaceSettings(Settings):
         return self
 
 
+class ExposureSettings(_FromTable):
+    file: str
+    """Places as a table of points, GeoJSON, GeoPackage or shapefile; or a raster of amounts, such as people."""
+    name: str | None = None
+    """The column of the places' names. By default one called name or id, or else their numbers."""
+    weight: str | None = None
+    """The column of what is exposed, such as people or value. By default each place counts 1."""
+    layer: str | None = None
+    """Which one, if the file has several."""
+    crs: str | None = None
+    """The file's coordinate system, if it states none. A table's x and y are by default in that of the runs."""
+
+
 def _in_full(entry: Any) -> Any:
     if isinstance(entry, int | float | str):
         return {"distribution": "fixed", "value": entry}
@@ -230,6 +243,8 @@ class HazardSettings(Settings):
     """Named places that get a hazard curve."""
     regions: dict[str, str] = {}
     """Named areas, each a GeoJSON file or a mask, that get the probability of being hit anywhere."""
+    exposure: dict[str, ExposureSettings] = {}
+    """Named files of places. A path in place of the table means the same."""
 
     @property
     def uses_calibration(self) -> bool:
@@ -253,6 +268,13 @@ class HazardSettings(Settings):
         if not isinstance(given, dict):
             return given
         return {name: _in_full(entry) for name, entry in given.items()}
+
+    @field_validator("exposure", mode="before")
+    @classmethod
+    def _path_alone(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {name: {"file": entry} if isinstance(entry, str) else entry for name, entry in given.items()}
 
     @model_validator(mode="after")
     def _catalogue_is_there(self) -> "HazardSettings":

@@ -35,6 +35,7 @@ _SAMPLE = ("sample",)
 _EVENT = ("threshold",)
 _PERIOD = ("years", "threshold")
 _LEVEL = ("years", "quantile")
+_RETURN = ("return_period",)
 
 STORES: dict[str, dict[str, Variable]] = {
     "runs": _RUNS,
@@ -77,14 +78,19 @@ STORES: dict[str, dict[str, Variable]] = {
         "probability_upper": Variable(_PERIOD, "probability, high case"),
         "level": Variable(_LEVEL, "quantile of the largest value in the period", "{}"),
         "level_error": Variable(_LEVEL, "Monte Carlo standard error of level", "{}"),
+        "level_lower": Variable(_LEVEL, "level, low case", "{}"),
+        "level_upper": Variable(_LEVEL, "level, high case", "{}"),
+        "return_level": Variable(_RETURN, "value that is exceeded once in the return period, on average", "{}"),
+        "return_level_error": Variable(_RETURN, "Monte Carlo standard error of return_level", "{}"),
+        "return_level_lower": Variable(_RETURN, "return_level, low case", "{}"),
+        "return_level_upper": Variable(_RETURN, "return_level, high case", "{}"),
+        "source_share": Variable(("source", "threshold"), "share of the exceedances that come from the source"),
     },
 }
 
 FIELD_NAMES = {name for store in STORES.values() for name in store}
-RESERVED_DIMS = {
-    "input",
-    *(dim for store in STORES.values() for entry in store.values() for dim in entry.leading),
-}
+RESERVED_DIMS = {"run", "input", "sample", "quantile", "draw", "example", "threshold", "years"}
+"""A simulator's dimension of such a name is renamed. Adding one would rename it in users' results."""
 
 
 def own_names(coords: dict[str, Value], taken: set[str]) -> dict[str, Value]:

@@ -23,7 +23,7 @@ from .session import Session
 from .stage import current
 from .stages.ingest import INGEST
 from .stages.predict import new_design, window_of
-from .stages.report import read_terrain
+from .terrain import read_terrain
 
 
 def check_settings(session: Session) -> None:
