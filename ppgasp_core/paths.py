@@ -1,11 +1,17 @@
-"""Paths and URLs as users write them, made absolute."""
+"""Paths and URLs as users write them, made absolute, and file names made from their text."""
 
 import os
 import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from . import files
 from .errors import InputError
+
+_NAME_BYTES = 100
+_DEVICE = re.compile(r"^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)", re.IGNORECASE)
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
@@ -34,3 +40,35 @@ def refuse_credentials(url: str, place: str) -> None:
             f"{place}: this URL holds credentials or a query, which would be copied into the results. "
             "Give the plain URL, and put the credentials in the environment (AWS_ACCESS_KEY_ID and so on)."
         )
+
+
+def file_names(names: Sequence[str]) -> list[str]:
+    """For each text, a name that any file system takes and tells from the others. Those that clash are numbered."""
+    plain = [_plain(name) for name in names]
+    found, taken, clashes = list(plain), set(), Counter[str]()
+    # A name that can stay as it is has the first claim.
+    numbered = []
+    for at in sorted(range(len(names)), key=lambda at: plain[at] != names[at]):
+        if _folded(plain[at]) in taken:
+            numbered.append(at)
+        taken.add(_folded(plain[at]))
+    for at in numbered:
+        key = _folded(plain[at])
+        while _folded(found[at]) in taken:
+            clashes[key] += 1
+            found[at] = f"{plain[at]}-{clashes[key] + 1}"
+        taken.add(_folded(found[at]))
+    return found
+
+
+def _plain(name: str) -> str:
+    kept = (
+        letter if unicodedata.category(letter)[0] in "LMN" or letter in "-_.=" else " "
+        for letter in unicodedata.normalize("NFC", name)
+    )
+    short = "_".join("".join(kept).split()).lstrip("-_.=").encode()[:_NAME_BYTES].decode(errors="ignore")
+    return _DEVICE.sub(r"\1_", short.rstrip(".")) or "unnamed"
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name.upper().casefold())

@@ -1,4 +1,4 @@
-"""The hazard maps for GIS programs, in maps/."""
+"""A store's maps for GIS programs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,9 +14,10 @@ from ..formats.maps import contour_polygons, positions_crs, write_geotiff
 from ..formats.mesh_file import write_ugrid
 from ..geometry import Geometry, Tiling, Window
 from ..hazard.settings import HazardSettings
+from ..paths import file_names
 from ..results.base import Json
 from ..store.fields import FieldStore
-from ..store.layout import STORES
+from ..store.layout import KIND_KEY, STORES
 from ..store.workdir import Draft
 from ..surface.canvas import Canvas, map_pixels
 from ..surface.cells import Surface, surface_of
@@ -24,7 +25,8 @@ from .session import Session
 
 _CONTOUR_SIDE = 2000
 _CELLS_AT_ONCE = 1 << 20
-_NAME_PARTS = {"years": "{}y", "threshold": "above_{}", "quantile": "q{}"}
+_NAME_PARTS = {"years": "{}y", "return_period": "{}y", "threshold": "above_{}", "quantile": "q{}"}
+"""How the numbers along a dimension appear in file names. The labels of any other dimension are users' text."""
 NO_POSITIONS = (
     "The cells have no positions, so there is no GIS output. If the run files hold them, name them as in "
     'runs.coordinates = ["x", "y"].'
@@ -36,6 +38,7 @@ class _Map:
     variable: str
     index: tuple[int, ...]
     name: str
+    description: str
 
 
 @dataclass(frozen=True)
@@ -53,17 +56,7 @@ def write_maps(
     geometry = store.geometry
     if geometry.position_names is None:
         return [NO_POSITIONS]
-    axes = {dim: store.array(dim)[:] for name in names for dim in STORES["hazard"][name].leading}
-    maps = []
-    for name in names:
-        dims = STORES["hazard"][name].leading
-        for index in np.ndindex(*(len(axes[dim]) for dim in dims)):
-            parts = [_NAME_PARTS[dim].format(f"{axes[dim][at]:.15g}") for dim, at in zip(dims, index, strict=True)]
-            maps.append(_Map(name, index, "_".join([name, *parts])))
-    shared = store, session.pool.broadcast(ground_of, store, settings.resolution), draft.out("maps")
-    items = [*maps, *[maps] * bool(geometry.mesh)]
-    for _ in resumed(session.pool, session.progress, draft, "geotiffs", "writing GeoTIFFs", write_map, items, *shared):
-        pass
+    write_geotiffs(session, draft, store, maps_of(store, names), "maps", settings.resolution)
     if geometry.crs is None:
         return [
             "The runs have no coordinate system, so the GeoTIFFs have none and no contours were written. Set runs.crs."
@@ -71,6 +64,38 @@ def write_maps(
     if settings.contours:
         files.write_json(draft.out("maps/contours.geojson"), _contours(session, store, settings.contours), indent=None)
     return []
+
+
+def maps_of(store: FieldStore, names: list[str]) -> list[_Map]:
+    """Each map of these variables, named by its place along their leading dimensions."""
+    maps = []
+    for name in names:
+        declared = STORES[store.attributes[KIND_KEY]][name]
+        axes = [_labels(store, dim) for dim in declared.leading]
+        for index in np.ndindex(*map(len, axes)):
+            labels = [axis[at] for axis, at in zip(axes, index, strict=True)]
+            stem = "_".join([name, *(part for part, _ in labels)])
+            maps.append(_Map(name, index, stem, declared.meaning + "".join(text for _, text in labels)))
+    return maps
+
+
+def _labels(store: FieldStore, dim: str) -> list[tuple[str, str]]:
+    """What each place along the dimension adds to a file's name, and to its description."""
+    values = store.array(dim)[:].tolist()
+    if dim in _NAME_PARTS:
+        return [(_NAME_PARTS[dim].format(f"{value:.15g}"), "") for value in values]
+    texts = list(map(str, values))
+    return [(part, f": {text}") for part, text in zip(file_names(texts), texts, strict=True)]
+
+
+def write_geotiffs(
+    session: Session, draft: Draft, store: FieldStore, maps: list[_Map], folder: str, resolution: float | None
+) -> None:
+    """Into a folder of the draft, with mesh.nc if the cells are a mesh."""
+    shared = store, session.pool.broadcast(ground_of, store, resolution), draft.out(folder)
+    items = [*maps, *[maps] * bool(store.geometry.mesh)]
+    for _ in resumed(session.pool, session.progress, draft, "geotiffs", "writing GeoTIFFs", write_map, items, *shared):
+        pass
 
 
 def ground_of(store: FieldStore, resolution: float | None) -> _Ground:
@@ -86,7 +111,7 @@ def write_map(item: _Map | list[_Map], store: FieldStore, ground: _Ground, folde
         write_ugrid(files.join(folder, "mesh.nc"), ground.geometry, _on_mesh(item, store, ground.geometry))
         return
     array, geometry, surface, canvas = store.array(item.variable), ground.geometry, ground.surface, ground.canvas
-    about = array.attrs["long_name"], array.attrs.get("units")
+    about = item.description, array.attrs.get("units")
     path = files.join(folder, f"{item.name}.tif")
     if surface is None or canvas is None:
         write_geotiff(path, geometry, lambda window: array[(*item.index, *window)], *about)
@@ -122,7 +147,7 @@ def _on_mesh(maps: list[_Map], store: FieldStore, geometry: Geometry) -> Iterato
             yield (
                 name,
                 values,
-                {"long_name": name, "comment": array.attrs["long_name"], "units": array.attrs.get("units") or "1"},
+                {"long_name": name, "comment": each.description, "units": array.attrs.get("units") or "1"},
             )
 
 
