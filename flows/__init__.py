@@ -12,6 +12,7 @@ __all__ = [
     "ingest_flow",
     "predict_flow",
     "report_flow",
+    "scenario_flow",
     "sensitivity_flow",
     "study_flow",
     "suggest_flow",

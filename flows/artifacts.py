@@ -1,11 +1,14 @@
 """What a finished run shows in the Prefect UI."""
 
+import base64
 import re
 import textwrap
 from functools import partial
 
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
+from ppgasp_core import files
+from ppgasp_core.study.scenario_run import PICTURE, ScenarioResult
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.stages.report import first_map
 
@@ -21,6 +24,10 @@ def literal(text: str) -> str:
     return f"{fence}\n{textwrap.fill(text, 80, break_long_words=False, break_on_hyphens=False)}\n{fence}"
 
 
+def _warning(text: str) -> str:
+    return f"**Warning**\n\n{literal(text)}"
+
+
 def artifact_key(study: str, suffix: str) -> str:
     return f"{re.sub('[^a-z0-9]+', '-', study.lower()).strip('-') or 'study'}-{suffix}"
 
@@ -29,7 +36,7 @@ def publish_artifacts(session: Session, courier: Courier) -> None:
     name = session.study.name
     lines = ["The results are in", literal(session.study.workdir)]
     for stage in session.records:
-        lines += [f"**Warning**\n\n{literal(text)}" for text in session.warnings(stage)]
+        lines += map(_warning, session.warnings(stage))
     if "validate" in session.records:
         scores = session.summary("validate")["scores"]
         rows = [f"| {key} | {scores[key]:.4g} |" for key in _SCORES if scores[key] is not None]
@@ -44,3 +51,12 @@ def publish_artifacts(session: Session, courier: Courier) -> None:
     if "report" in session.records and (image := first_map(session)):
         about = "The hazard map of the first period and threshold"
         courier.send(partial(create_image_artifact, image, artifact_key(name, "hazard-map"), about))
+
+
+def publish_scenario(study: str, result: ScenarioResult, courier: Courier) -> None:
+    image = "data:image/png;base64," + base64.b64encode(files.read_bytes(files.join(result.folder, PICTURE))).decode()
+    about = "The scenario's median, bounds and chances"
+    courier.send(partial(create_image_artifact, image, artifact_key(study, "scenario-map"), about))
+    lines = [literal(result.label), *map(_warning, result.warnings), "The results are in", literal(result.folder)]
+    about = "The scenario's inputs, warnings and where its results are"
+    courier.send(partial(create_markdown_artifact, "\n\n".join(lines), artifact_key(study, "scenario"), about))

@@ -17,7 +17,7 @@ STAGE_HELP = {
     "ingest": "read the runs into runs.zarr",
     "fit": "estimate the emulator",
     "validate": "score the emulator",
-    "predict": "predict the fields at the inputs of [predict]",
+    "predict": "predict the fields at the inputs of [predict], or map one scenario with --at",
     "hazard": "make the hazard maps",
     "calibrate": "find the inputs that fit the measurements of [calibrate]",
     "sensitivity": "map how much of the variance each input causes",
@@ -45,8 +45,10 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(option, **_OPTIONS[option])
         return command.add_argument
 
-    option = add("demo", "run the bundled Colima study, start to finish", "--direct")
-    option("--out", metavar="DIR", default="ppgasp-demo", help="the folder for the study and its results")
+    option = add("demo", "run a bundled study, start to finish", "--direct")
+    about = "volcanic flows on a grid (the default), or a tsunami on a mesh with its terrain"
+    option("name", nargs="?", choices=["colima", "tsunami"], default="colima", help=about)
+    option("--out", metavar="DIR", help="the folder for the study and its results: ppgasp-demo or ppgasp-demo-tsunami")
     option = add("init", "look at a folder of runs and write a commented study.toml")
     option("path", metavar="PATH", help="the folder")
     option("--out", metavar="FILE", help="write the study file here, in place of PATH/study.toml")
@@ -57,6 +59,11 @@ def parser() -> argparse.ArgumentParser:
     add("run", "run every stale stage, as a Prefect flow", "study", "--direct", "--force", "--workdir")
     for stage, text in STAGE_HELP.items():
         option = add(stage, text, "study", "--force", "--workdir", action="stage")
+        if stage == "predict":
+            many: dict[str, Any] = {"nargs": "+", "action": "extend"}
+            option("--at", metavar="NAME=VALUE", help="a value for each input; the maps go under scenarios/", **many)
+            about = "with --at: map the chance of exceeding these, in place of the study's thresholds"
+            option("--thresholds", metavar="VALUE", type=float, help=about, **many)
         if stage == "suggest":
             option("--runs", type=int, help="how many, in place of suggest.runs")
     option = add("status", "say what is done, stale or missing", "study", "--workdir")
@@ -66,7 +73,7 @@ def parser() -> argparse.ArgumentParser:
     option("--out", metavar="DIR", default="reproduced.out", help="the workdir of the new run")
     option("--data", metavar="DIR", help="where the folder of the design table is now, if it has moved")
     option("--against", metavar="OTHER", help="run nothing, and compare with this other run's manifest")
-    option = add("serve", "start a Prefect server with its UI, and a deployment for each study")
+    option = add("serve", "start a Prefect server with its UI, to run each study and its scenarios")
     option("studies", metavar="STUDY", nargs="+", help="study files")
     option("--cron", metavar="EXPR", help='run on a schedule, such as "0 2 * * *" (UTC)')
     option("--interval", metavar="SECONDS", type=float, help="run this often")

@@ -29,20 +29,37 @@ def run(options: Namespace, progress: Progress) -> None:
 
 
 def demo(options: Namespace, progress: Progress) -> None:
-    from ppgasp_core.demo import write_demo
+    from ppgasp_core.demo import DEMOS, write_demo
 
-    progress.note("The demo is an illustration on real TITAN2D runs, not a hazard assessment of Colima.")
-    _run(write_demo(options.out), None, options.direct, False, progress)
+    progress.note(DEMOS[options.name].notice)
+    _run(write_demo(options.out or DEMOS[options.name].out, options.name), None, options.direct, False, progress)
 
 
 def stage(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.study.runner import run_stages
     from ppgasp_core.study.study_file import load_study
 
+    if getattr(options, "at", None):
+        return _scenario(options, progress)
+    if getattr(options, "thresholds", None):
+        raise InputError("--thresholds goes with --at. For the rows of [predict], set thresholds in that table.")
     study = load_study(options.study, options.workdir)
+    if options.command == "predict" and study.predict is None:
+        raise InputError("The study has no [predict] table. Add one, or give one scenario with --at NAME=VALUE ...")
     if getattr(options, "runs", None) is not None:
         study = study.with_table("suggest", runs=options.runs)
     _show(run_stages(study, progress, options.command, options.force, options.study))
+
+
+def _scenario(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.scenario import named_values
+    from ppgasp_core.study.scenario_run import run_scenario
+    from ppgasp_core.study.session import Session
+    from ppgasp_core.study.study_file import load_study
+
+    study = load_study(options.study, options.workdir)
+    given = named_values(options.at, Session(study, progress).inputs)
+    _show(run_scenario(study, options.study, given, options.thresholds, progress, options.force))
 
 
 def design(options: Namespace, progress: Progress) -> None:

@@ -10,7 +10,7 @@ from pydantic import Field
 from ppgasp_core.study.first_design import write_design
 from ppgasp_core.study.variation import Variation
 
-from .tasks import allowed_study, run_stages
+from .tasks import allowed_study, predict_scenario, run_stages
 
 StudyPath = Annotated[str, Field(title="Study", description="The absolute path of the study file.")]
 Force = Annotated[bool, Field(title="Force", description="Redo the stages that are up to date, too.")]
@@ -22,6 +22,7 @@ Thresholds = Annotated[
         description="Output values whose exceedance is mapped. None keeps the study's own.",
     ),
 ]
+Inputs = Annotated[dict[str, float | str], Field(title="Inputs", description="A value for each input, by name.")]
 Years = Annotated[
     list[_ABOVE_ZERO] | None,
     Field(title="Years", description="The periods of the maps. None keeps the study's own."),
@@ -47,6 +48,12 @@ def study_flow(
 ) -> dict[str, Any]:
     """Run the stages of a study that are stale. Changed settings go to a folder of their own under variations/."""
     return run_stages(study, None, force, Variation(thresholds, years, rate, seed))
+
+
+@flow(name="ppgasp-scenario", persist_result=False)
+def scenario_flow(study: StudyPath, inputs: Inputs, thresholds: Thresholds = None) -> str:
+    """Map one scenario, into a folder of its own under scenarios/. Gives that folder."""
+    return predict_scenario(study, inputs, thresholds)
 
 
 def _stage_flow(stage: str) -> Any:

@@ -1,4 +1,4 @@
-"""`ppgasp serve`: a Prefect server with its UI, and a deployment for each study."""
+"""`ppgasp serve`: a Prefect server with its UI, and deployments for each study and its scenarios."""
 
 from . import environment  # noqa: I001 (sets Prefect's defaults before it is imported)
 
@@ -22,7 +22,6 @@ from ppgasp_core.study.preflight import check_settings
 from ppgasp_core.progress import Progress, printable
 from ppgasp_core.study.session import Session
 from ppgasp_core.paths import absolute
-from ppgasp_core.store.workdir import Workdir
 from ppgasp_core.study.study_file import load_study, slug
 
 _START_SECONDS = 240
@@ -33,10 +32,10 @@ def serve_studies(
     paths: list[str], cron: str | None, interval: float | None, host: str, port: int, progress: Progress
 ) -> None:
     """Serves until it is interrupted."""
-    studies = [load_study(path) for path in paths]
-    for study in studies:
-        check_settings(Session(study, progress))
-    names = [slug(study.name) for study in studies]
+    sessions = [Session(load_study(path), progress) for path in paths]
+    for session in sessions:
+        check_settings(session)
+    names = [slug(session.study.name) for session in sessions]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Two studies are called {twice[0]}. Give each its own name.")
     schedule = _schedule(cron, interval)
@@ -48,7 +47,7 @@ def serve_studies(
         if api is None:
             secret = settings.server.api.auth_string
             api = stack.enter_context(_server(host, port, secret.get_secret_value() if secret else None, progress))
-        places = [(absolute(path), Workdir(study.workdir)) for path, study in zip(paths, studies, strict=True)]
+        places = zip(map(absolute, paths), sessions, strict=True)
         _serve(dict(zip(names, places, strict=True)), schedule, api)
 
 
@@ -133,7 +132,7 @@ def _await_health(url: str, server: subprocess.Popen[bytes], log: str) -> None:
     raise ClusterError(f"The Prefect server did not start. See {log}.")
 
 
-def _serve(studies: dict[str, tuple[str, Workdir]], schedule: dict[str, Any], api: str) -> None:
+def _serve(studies: dict[str, tuple[str, Session]], schedule: dict[str, Any], api: str) -> None:
     from prefect.runner import Runner
     from prefect.settings import temporary_settings
     from prefect.types.entrypoint import EntrypointType
@@ -141,7 +140,8 @@ def _serve(studies: dict[str, tuple[str, Workdir]], schedule: dict[str, Any], ap
 
     from .dead_runs import clear_earlier_runs
     from .embedded import check_api
-    from .flows import study_flow
+    from .flows import scenario_flow, study_flow
+    from .scenario_form import input_fields
 
     os.environ["PREFECT_API_URL"] = api
     changes: Any = {"PREFECT_API_URL": api} | {
@@ -149,9 +149,11 @@ def _serve(studies: dict[str, tuple[str, Workdir]], schedule: dict[str, Any], ap
     }
     with temporary_settings(changes):
         check_api()
-        address, runners = _ui_address(api), []
+        # Scenarios have a runner of their own, and so do not wait for their study's run.
+        quick = Runner(name="ppgasp scenarios", query_seconds=_POLL_SECONDS, limit=len(studies) + 1)
+        address, runners = _ui_address(api), [quick]
         lines = [f"Prefect UI: {address}"]
-        for name, (path, workdir) in studies.items():
+        for name, (path, session) in studies.items():
             deployment: Any = study_flow.to_deployment(
                 name,
                 # The server refuses any other study file, and so does the run itself.
@@ -166,9 +168,16 @@ def _serve(studies: dict[str, tuple[str, Workdir]], schedule: dict[str, Any], ap
                 **schedule,
             )
             runners.append(Runner(name=f"ppgasp-{name}", query_seconds=_POLL_SECONDS, limit=1, pause_on_shutdown=True))
-            added: Any = runners[-1].add_deployment(deployment)
-            clear_earlier_runs(added, workdir)
-            lines.append(f"  {name}: {address}/deployments/deployment/{added}")
+            scenario: Any = scenario_flow.to_deployment(
+                f"{name}-scenario", parameters={"study": freeze(path)}, entrypoint_type=EntrypointType.MODULE_PATH
+            )
+            # Prefect takes a form from the flow's signature, and has no public way to give another.
+            form = scenario._parameter_openapi_schema.properties
+            form["inputs"] = {key: form["inputs"][key] for key in ("title", "position")} | input_fields(session)
+            for runner, each in ((runners[-1], deployment), (quick, scenario)):
+                added: Any = runner.add_deployment(each)
+                clear_earlier_runs(added, session.workdir)
+                lines.append(f"  {each.name}: {address}/deployments/deployment/{added}")
         os.environ[environment.SERVED_STUDIES] = "\n".join(path for path, _ in studies.values())
         # A runner would say so at every poll, for as long as a run waits its turn.
         logging.getLogger("prefect.runner").addFilter(lambda record: "at capacity" not in record.getMessage())

@@ -18,17 +18,19 @@ from ppgasp_core.errors import InputError
 from ppgasp_core.study.pipeline import ensure, plan
 from ppgasp_core.progress import Progress, printable
 from ppgasp_core.study.runner import StudyResult, open_session
+from ppgasp_core.study.scenario_run import run_scenario
 from ppgasp_core.study.schema import Study
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.study_file import load_study
 from ppgasp_core.study.variation import Variation
 
-from .artifacts import publish_artifacts
+from .artifacts import publish_artifacts, publish_scenario
 from .courier import Courier
 from .dead_runs import signed_in
 
 RETRY_DELAYS = [5.0, 30.0]
 _UPDATE_SECONDS = 2.0
+_NOT_DELIVERED = "Some progress or artifacts did not reach Prefect ({}). The results are not affected."
 
 
 @dataclass
@@ -107,13 +109,13 @@ def _run_stage(stage: str) -> str:
         raise
 
 
-def _as_task(stage: str) -> Callable[[str], str]:
+def _as_task(name: str, work: Callable[..., str]) -> Callable[..., str]:
     retries: dict[str, Any] = {
         "retries": len(RETRY_DELAYS),
         "retry_delay_seconds": RETRY_DELAYS,
         "retry_condition_fn": _may_pass,
     }
-    return task(name=stage, task_run_name=stage, cache_policy=NO_CACHE, persist_result=False, **retries)(_run_stage)
+    return task(name=name, task_run_name=name, cache_policy=NO_CACHE, persist_result=False, **retries)(work)
 
 
 def allowed_study(path: str, workdir: str | None = None) -> Study:
@@ -139,16 +141,33 @@ def run_stages(path: str, target: str | None, force: bool, variation: Variation)
             token = _SESSION.set(session)
             try:
                 for stage in stages:
-                    _as_task(stage)(stage)
+                    _as_task(stage, _run_stage)(stage)
             finally:
                 _SESSION.reset(token)
             publish_artifacts(session, courier)
     finally:
         lost = courier.close()
     if lost:
-        progress.note(f"Some progress or artifacts did not reach Prefect ({lost}). The results are not affected.")
+        progress.note(_NOT_DELIVERED.format(lost))
     result = StudyResult.of(session)
     get_run_logger().info("%s", printable(str(result)))
     if caller:
         caller.result = result
     return {"workdir": result.workdir, "built": result.built}
+
+
+def predict_scenario(path: str, given: dict[str, float | str], thresholds: list[float] | None) -> str:
+    study, courier = allowed_study(path), Courier()
+    progress = PrefectProgress(None, courier)
+
+    def work() -> str:
+        result = run_scenario(study, path, given, thresholds, progress)
+        progress.note(str(result))
+        publish_scenario(study.name, result, courier)
+        return result.folder
+
+    try:
+        return _as_task("scenario", work)()
+    finally:
+        if lost := courier.close():
+            progress.note(_NOT_DELIVERED.format(lost))

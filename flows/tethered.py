@@ -9,6 +9,10 @@ import signal
 import threading
 import time
 
+import uvicorn
+
+from .patience import Patient
+
 _STOP_SECONDS = 20
 
 
@@ -22,4 +26,7 @@ def _stop_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_stop_with_parent, daemon=True).start()
+    # The command has no option for middleware.
+    serve = uvicorn.run
+    uvicorn.run = lambda app, **options: serve(Patient(app), **options)  # type: ignore[assignment]
     runpy.run_module("prefect", run_name="__main__")

@@ -1,17 +1,43 @@
-"""The bundled Colima study."""
+"""The bundled studies."""
 
 import os
 from importlib import resources
+from typing import NamedTuple
 
 from .. import files
 from ..errors import InputError
 
-_FILES = ("study.toml", "README.md", "train.csv", "train.nc", "test.csv", "test.nc", "mask.asc")
+_FILES = ("study.toml", "README.md", "train.csv", "train.nc", "test.csv", "test.nc")
 
 
-def write_demo(folder: str) -> str:
+class Demo(NamedTuple):
+    source: str
+    """Its folder in this package."""
+    own_files: tuple[str, ...]
+    out: str
+    notice: str
+
+
+DEMOS = {
+    "colima": Demo(
+        ".",
+        ("mask.asc",),
+        "ppgasp-demo",
+        "The demo is an illustration on real TITAN2D runs, not a hazard assessment of Colima.",
+    ),
+    "tsunami": Demo(
+        "tsunami",
+        ("land.nc",),
+        "ppgasp-demo-tsunami",
+        "The demo is an illustration on real ANUGA runs. Its coast and its waves' rates are made up.",
+    ),
+}
+
+
+def write_demo(folder: str, demo: str = "colima") -> str:
     """Copy the study into a folder and return its study file. An earlier copy is kept, edits included."""
-    content = {os.path.join(folder, name): (resources.files(__name__) / name).read_bytes() for name in _FILES}
+    source, names = resources.files(__name__) / DEMOS[demo].source, (*_FILES, *DEMOS[demo].own_files)
+    content = {os.path.join(folder, name): (source / name).read_bytes() for name in names}
     there = [path for path in content if os.path.exists(path)]
     runs = os.path.join(folder, "train.nc")
     earlier_copy = runs in there and files.read_bytes(runs) == content[runs]

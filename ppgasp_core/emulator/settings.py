@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ..gp.prediction.model import QUANTILE
 from ..settings import Number, Probability, Settings
@@ -32,8 +32,15 @@ class PredictionOptions(Settings):
     """What to store; also `latent_mean` and `latent_variance`."""
     quantiles: list[Probability] = []
     """Further quantiles, stored as `quantiles(quantile, sample, …)`."""
+    thresholds: Annotated[list[Number], Field(max_length=100)] = []
+    """Values whose chance of being exceeded by a new run is stored, as `probability(threshold, sample, …)`."""
     noise: bool = True
     """Predict a new run, with the nugget. `false` gives the noise-free surface."""
+
+    @field_validator("thresholds")
+    @classmethod
+    def _each_once(cls, values: list[float]) -> list[float]:
+        return list(dict.fromkeys(values))
 
     @property
     def names(self) -> list[str]:

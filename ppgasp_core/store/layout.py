@@ -47,6 +47,7 @@ STORES: dict[str, dict[str, Variable]] = {
         "lower": Variable(_SAMPLE, "lower bound of the predictive interval", "{}"),
         "upper": Variable(_SAMPLE, "upper bound of the predictive interval", "{}"),
         "quantiles": Variable(("quantile", "sample"), "predictive quantiles", "{}"),
+        "probability": Variable(("threshold", "sample"), "probability that a run exceeds the threshold"),
         "draws": Variable(("draw", "sample"), "joint draws from the predictive distribution", "{}"),
         "latent_mean": Variable(_SAMPLE, "predictive mean on the transformed scale"),
         "latent_variance": Variable(_SAMPLE, "predictive variance on the transformed scale"),

@@ -66,15 +66,17 @@ def write_maps(
     return []
 
 
-def maps_of(store: FieldStore, names: list[str]) -> list[_Map]:
-    """Each map of these variables, named by its place along their leading dimensions."""
+def maps_of(store: FieldStore, names: list[str], unnamed: str | None = None) -> list[_Map]:
+    """Each map of these variables, named by its place along their leading dimensions but `unnamed`."""
     maps = []
     for name in names:
         declared = STORES[store.attributes[KIND_KEY]][name]
         axes = [_labels(store, dim) for dim in declared.leading]
         for index in np.ndindex(*map(len, axes)):
             labels = [axis[at] for axis, at in zip(axes, index, strict=True)]
-            stem = "_".join([name, *(part for part, _ in labels)])
+            stem = "_".join(
+                [name, *(part for dim, (part, _) in zip(declared.leading, labels, strict=True) if dim != unnamed)]
+            )
             maps.append(_Map(name, index, stem, declared.meaning + "".join(text for _, text in labels)))
     return maps
 

@@ -88,7 +88,8 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
         disk["heldout"] = size * len(session.design(heldout).ids) * cells
     if study.predict:
         samples = len(session.design(study.predict).ids)
-        disk["predict"] = size * samples * cells * len(study.predict.variables)
+        fields = len(study.predict.names) + len(study.predict.thresholds)
+        disk["predict"] = (size + 4 * study.predict.geotiffs) * samples * cells * fields
         memory["predict"] = resident + 8 * 10 * max(CHUNK_VALUES, min(samples * tiling.tile_cells, 1 << 20))
     if hazard := study.hazard:
         periods, kinds = len(hazard.years), 4 if hazard.uncertainty else 2

@@ -68,11 +68,8 @@ def open_session(
     session = Session(study, progress, force, parent)
     session.planned = stages
     home = parent or session.workdir
-    with _storage_faults(study.workdir), ExitStack() as stack:
-        try:
-            stack.enter_context(home.lock(lambda: progress.note(f"Waiting for another run in {home.root} to end")))
-        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
-            raise _unwritable(home.root, error) from error
+    with storage_faults(study.workdir), ExitStack() as stack:
+        stack.enter_context(locked(home, progress))
         stack.callback(session.close_pool)
         for workdir in {home, session.workdir}:
             workdir.recover()
@@ -89,6 +86,16 @@ def open_session(
                 _write_manifest(session)
             raise
         _write_manifest(session)
+
+
+@contextmanager
+def locked(home: Workdir, progress: Progress) -> Iterator[None]:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(home.lock(lambda: progress.note(f"Waiting for another run in {home.root} to end")))
+        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+            raise _unwritable(home.root, error) from error
+        yield
 
 
 def _write_manifest(session: Session) -> None:
@@ -111,7 +118,7 @@ def _unwritable(workdir: str, error: OSError) -> InputError:
 
 
 @contextmanager
-def _storage_faults(workdir: str) -> Iterator[None]:
+def storage_faults(workdir: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:

@@ -20,14 +20,16 @@ class ValidationSettings(ValidationOptions, SourceSettings):
 
 class PredictSettings(PredictionOptions, TableOptions):
     design: str
-    """A table of the inputs at which to predict."""
+    """A table of the inputs at which to predict. A column `run`, `name`, `scenario` or `id` names its rows."""
     window: dict[str, tuple[Number, Number]] = {}
     """Predict only between these coordinates: `{ x = [644000, 646000] }`. Positions from 0 where there are none."""
+    geotiffs: bool = False
+    """Also write each row's fields as GeoTIFFs in `predictions/`, named after the row."""
 
 
 class ReportSettings(Settings):
     terrain: str | None = None
-    """A map of elevations, drawn as a hillshade under the results."""
+    """Elevations to shade under the maps, named as `runs.ground` is, and by default that. `""` draws none."""
     notice: str | None = None
     """A statement for the top of the page."""
 
@@ -101,6 +103,11 @@ class Study(Settings):
     @property
     def resamples(self) -> bool:
         return self.runs is not None and self.runs.resample is not None
+
+    @property
+    def resolution(self) -> float | None:
+        """Of all GeoTIFFs, so that they lie on the pixels of the hazard maps."""
+        return self.hazard.resolution if self.hazard else None
 
     def with_table(self, table: str, **keys: Any) -> "Study":
         content = self.model_dump(exclude_unset=True)

@@ -26,7 +26,6 @@ _PATHS = (
     ("model", "load"),
     *((table, key) for table in ("runs", "validation") for key in _SOURCE_PATHS),
     ("predict", "design"),
-    ("report", "terrain"),
     ("suggest", "candidates"),
     ("calibrate", "measurements"),
     ("hazard", "catalogue", "file"),
@@ -55,9 +54,16 @@ def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | N
     for pattern in _PATHS:
         for table, key, place in _matches(content, pattern, path + ": "):
             table[key] = resolved(table[key], os.path.dirname(path), place, is_pattern=pattern[-1] == "files")
-    for source in ("runs", "validation"):
-        for table, key, place in _matches(content, (source, "ground"), path + ": "):
+    for pattern in (("runs", "ground"), ("validation", "ground"), ("report", "terrain")):
+        for table, key, place in _matches(content, pattern, path + ": "):
             file, variable = ground_place(table[key])
+            if (
+                key == "terrain"
+                and variable
+                and files.exists(resolved(table[key], os.path.dirname(path), place, False))
+            ):
+                # A file need not look like one.
+                file, variable = table[key], None
             if file:
                 table[key] = resolved(file, os.path.dirname(path), place, False) + f":{variable}" * bool(variable)
     for table, key, place in _matches(content, ("cluster", "address"), path + ": "):

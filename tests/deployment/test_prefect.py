@@ -2,8 +2,10 @@
 
 import os
 import signal
+import sqlite3
 import subprocess
-from contextlib import ExitStack
+import threading
+from contextlib import ExitStack, closing
 from itertools import pairwise
 from pathlib import Path
 
@@ -99,43 +101,62 @@ def test_the_server_answers_only_to_its_auth_string(served):
         assert httpx.post(f"{served[0].origin}/api/deployments/filter", auth=auth, trust_env=False).status_code == 401
 
 
+def open_form(page, api, deployment):
+    page.goto(api.origin)
+    page.locator("input[type=password]").fill(SECRET)
+    page.get_by_role("button", name="Login").click()
+    page.locator("input[type=password]").wait_for(state="detached")
+    page.goto(f"{api.origin}/deployments/deployment/{deployment}/run")
+    page.get_by_role("button", name="Dismiss").click()
+
+
+def submit(page, **expected):
+    """Again if the server is busy, as a user would. Gives the run."""
+    for _ in range(5):
+        with page.expect_response("**/create_flow_run") as created:
+            page.get_by_role("button", name="Submit").click()
+        if (answer := created.value).status != 503:
+            break
+    assert answer.ok, f"{answer.status}: {answer.text()}"
+    assert {name: answer.json()["parameters"].get(name) for name in expected} == expected
+    return answer.json()["id"]
+
+
+def artifacts(api, run, *keys):
+    found = {entry["key"]: entry["id"] for entry in api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})}
+    assert set(keys) <= set(found), api.log(run)
+    return found
+
+
+def await_picture(page, api, artifact):
+    page.goto(f"{api.origin}/artifacts/artifact/{artifact}")
+    page.wait_for_function("[...document.images].some(i => i.src.startsWith('data:image/png') && i.naturalWidth > 500)")
+
+
 def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(served):
     api, projects, _ = served
     project, deployment = projects["form"], api.deployment("form")
     project.run()
     before = project.open("hazard")
     with browser_page(api.origin) as page:
-        page.goto(api.origin)
-        page.locator("input[type=password]").fill(SECRET)
-        page.get_by_role("button", name="Login").click()
-        page.locator("input[type=password]").wait_for(state="detached")
-        page.goto(f"{api.origin}/deployments/deployment/{deployment}/run")
-        page.get_by_role("button", name="Dismiss").click()
+        open_form(page, api, deployment)
         page.get_by_role("button", name="float", exact=True).click()
         page.locator("form input[type=number]").fill("7")
-        # The form takes a moment to validate what was typed.
-        page.wait_for_timeout(2000)
         screenshot(page, "prefect-form.png", 390, 1000)
-        with page.expect_response("**/create_flow_run") as created:
-            page.get_by_role("button", name="Submit").click()
-        run = created.value.json()["id"]
+        run = submit(page, rate=7)
         assert api.ended(run) == "COMPLETED"
+        found = artifacts(api, run, "form-hazard-map", "form-scores")
         page.goto(f"{api.origin}/runs/flow-run/{run}")
         page.get_by_text("Artifacts", exact=True).filter(visible=True).first.click()
-        found = {
-            entry["key"]: entry["id"] for entry in api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})
-        }
         page.locator(f"a[href*='{found['form-hazard-map']}']").first.wait_for()
         page.locator(f"a[href*='{found['form-scores']}']").first.click()
         page.get_by_role("cell", name="coverage_wet").wait_for()
         assert f"{project.out}/variations/rate-7" in page.inner_text("body")
-        page.goto(f"{api.origin}/artifacts/artifact/{found['form-hazard-map']}")
-        page.wait_for_function(
-            "[...document.images].some(i => i.src.startsWith('data:image/png') && i.naturalWidth > 500)"
-        )
+        await_picture(page, api, found["form-hazard-map"])
         screenshot(page, "prefect-artifact.png", 0, 480)
+    # Tasks and logs reach the server on their own ways, and may come after the run's end.
+    until(lambda: len(api.tasks(run)) >= 5 and "fit: reused" in api.log(run))
     assert [task["name"] for task in api.tasks(run)] == ["ingest", "fit", "validate", "hazard", "report"]
-    assert "fit: reused" in api.log(run)
     (variation,) = project.out.glob("variations/rate-7_*")
     assert project.open("hazard", variation).attrs["rate"] == 7
     assert project.open("hazard").identical(before)
@@ -153,6 +174,26 @@ def test_the_form_cannot_name_another_study_or_a_bad_value(served):
             f"/deployments/{api.deployment('form')}/create_flow_run", json={"parameters": parameters}
         )
         assert answer.status_code == 409, parameters
+    scenario, inputs = f"/deployments/{api.deployment('form-scenario')}/create_flow_run", {"size": 2, "angle": 0}
+    for parameters in ({"inputs": inputs, "study": str(projects["broken"].study)}, {"inputs": {"size": 2}}, {}):
+        assert api.client.post(scenario, json={"parameters": parameters}).status_code == 409, parameters
+
+
+def test_a_run_is_created_though_the_database_is_busy(served):
+    api, _, serving = served
+    # A client that does not ask again, as the UI does not. The run is not due, so nothing starts.
+    address = f"{api.origin}/api/deployments/{api.deployment('form')}/create_flow_run"
+    later = {
+        "name": "busy",
+        "state": {"type": "SCHEDULED", "state_details": {"scheduled_time": "2200-01-01T00:00:00Z"}},
+    }
+    with closing(sqlite3.connect(serving.folder / "home/prefect.db", 100, check_same_thread=False)) as database:
+        database.execute("BEGIN IMMEDIATE")
+        (release := threading.Timer(2, database.rollback)).start()
+        answer = httpx.post(address, json=later, auth=tuple(SECRET.split(":")), trust_env=False, timeout=100)
+        release.join()
+    assert answer.status_code == 201, answer.text
+    assert len(api.post("/flow_runs/filter", flow_runs={"name": {"any_": ["busy"]}})) == 1
 
 
 def test_a_fault_in_the_input_fails_at_once(served):
@@ -164,7 +205,7 @@ def test_a_fault_in_the_input_fails_at_once(served):
     assert "h.003: there is no such file" in task["state"]["message"]
 
 
-def test_a_study_takes_its_runs_in_turn_and_cancelling_stops_the_workers(served):
+def test_a_study_takes_its_runs_in_turn_but_scenarios_at_once_and_cancelling_stops_the_workers(served):
     api, projects, serving = served
     usual = serving.family()
     run = start_endless_run(api, "long", projects["long"])
@@ -174,10 +215,23 @@ def test_a_study_takes_its_runs_in_turn_and_cancelling_stops_the_workers(served)
         "127.0.0.1"
     }
     waiting = api.start("long")
-    assert api.ended(api.start("broken")) == "FAILED"
-    assert api.state(waiting) == "SCHEDULED"
-    api.client.delete(f"/flow_runs/{waiting}").raise_for_status()
-    api.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
+    try:
+        other = api.start("broken")
+        with browser_page(api.origin) as page:
+            open_form(page, api, api.deployment("long-scenario"))
+            for field, value in enumerate(["2.5", "200"]):
+                page.locator("form input[type=number]").nth(field).fill(value)
+            page.screenshot(path="/tmp/sc_form.png")
+            scenario = submit(page, inputs={"size": 2.5, "angle": 200})
+            assert api.ended(scenario) == "COMPLETED", api.log(scenario)
+            await_picture(page, api, artifacts(api, scenario, "long-scenario-map")["long-scenario-map"])
+            page.screenshot(path="/tmp/sc_art.png")
+        assert list(projects["long"].out.glob("scenarios/size=2.5_angle=200_*/probability_above_1.tif"))
+        assert api.ended(other) == "FAILED"
+        assert (api.state(run), api.state(waiting)) == ("RUNNING", "SCHEDULED")
+    finally:
+        api.client.delete(f"/flow_runs/{waiting}").raise_for_status()
+        api.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
     assert api.ended(run) == "CANCELLED"
     until(lambda: not any(map(alive, family)), 60)
 
@@ -324,6 +378,8 @@ def test_prefect_yaml_is_run_by_a_worker_and_again_after_that_is_killed(served, 
     with running(worker, project.folder / "log", **options):
         subprocess.run(deploy, check=True, timeout=200, **options)
         assert api.ended(api.start("nightly")) == "COMPLETED"
+        scenario = api.start("scenario", inputs={"size": 2, "angle": 0})
+        assert api.ended(scenario) == "COMPLETED", api.log(scenario)
     assert api.state(dead) == "CRASHED"
     assert (project.out / "report.html").exists()
 

@@ -52,6 +52,29 @@ def test_quantiles_are_student_t():
     np.testing.assert_allclose(pp.fit(x, y, **FIXED).predict(NEW, quantiles=[0.01, 0.7])["quantiles"], expected)
 
 
+def test_with_too_few_values_to_calibrate_the_chances_are_student_t():
+    x, y = textbook.smooth_runs(cells=4)
+    mean, factor, variance = textbook.kriging(x, y, NEW, np.array([0.4, 0.6]), 0.05)
+    scale, thresholds = np.sqrt(np.outer(factor.diagonal() + 0.05, variance)), mean[0, :3] + 0.05
+    with pytest.warns(pp.StudyWarning, match="predictive distribution"):
+        found = pp.fit(x, y, floor="none", **FIXED).predict(NEW, thresholds=thresholds)["probability"]
+    np.testing.assert_allclose(found, stats.t.sf(thresholds[:, None, None], 29, mean, scale), atol=1e-4)
+
+
+def test_the_chances_are_those_that_a_hazard_of_that_one_event_counts():
+    train, thresholds = synthetic.design(24), [-1, 0, 0.1, 1.5]
+    # More cells than are sampled, one that is not modelled, and one that stays at a threshold.
+    y = synthetic.flow(train, np.linspace(*synthetic.Y[[0, -1]], 70), np.linspace(*synthetic.X[[0, -1]], 90))
+    y[:, 0, 0], y[:, 0, 1] = np.nan, 0.1
+    emulator = pp.fit(train, y, inputs={"angle": {"period": 360}}, form="product", transform="sqrt", starts=1, seed=5)
+    event = {"size": 2.0, "angle": 200.0}
+    fixed = {name: {"distribution": "fixed", "value": value} for name, value in event.items()}
+    expected = emulator.hazard(rate=1, years=1, thresholds=thresholds, inputs=fixed, samples=64)["event_probability"]
+    assert ((expected > 0.05) & (expected < 0.95)).sum() > 100
+    found = emulator.predict(pd.DataFrame([event]), thresholds=thresholds)["probability"]
+    np.testing.assert_allclose(found[:, 0], expected, atol=2e-4)
+
+
 def test_parts_of_the_field(project):
     window = {"x": [500_100, 500_250], "y": [2_000_090, 2_000_150]}
     project.write(

@@ -29,6 +29,7 @@ from ...results.validation import Scores
 from ...runs.screening import same_inputs
 from ...settings import parse
 from ...store.fields import FieldStore
+from ..chances import ChanceRule, chance_rule
 from ..fitting import fit_model
 from ..maps.hazard import map_hazard
 from ..overview import overview_of
@@ -167,6 +168,10 @@ class Emulator:
     def _place(self) -> InArrays:
         return InArrays(self._runs, self._prepared)
 
+    @cached_property
+    def _chance_rule(self) -> ChanceRule:
+        return chance_rule(self._place(), self._fitted)
+
     def _each_tile(self) -> Iterator[tuple[Cells, int]]:
         """Its cells, and the number of the first."""
         for tile in range(len(self._runs.tiling)):
@@ -180,23 +185,23 @@ class Emulator:
         level: float = 0.95,
         variables: Sequence[str] = USUAL_VARIABLES,
         quantiles: Sequence[float] = (),
+        thresholds: Sequence[float] = (),
         noise: bool = True,
     ) -> xr.Dataset:
         """The fields at new inputs, as in predictions.zarr; lazy if the runs are.
 
-        `noise=False` predicts the noise-free surface in place of a new run.
+        `noise=False` predicts the noise-free surface in place of a new run. `thresholds` give `probability`: the
+        chance that a new run exceeds each, as `hazard` counts it.
         """
         variables = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or USUAL_VARIABLES))
-        options = parse(
-            PredictionOptions,
-            {"level": level, "variables": variables, "quantiles": np.ravel(quantiles).tolist(), "noise": noise},
-            "predict",
-        )
+        lists = {"quantiles": np.ravel(quantiles).tolist(), "thresholds": np.ravel(thresholds).tolist()}
+        options = parse(PredictionOptions, {"level": level, "variables": variables, "noise": noise} | lists, "predict")
         new, runs, parts = self._inputs(x, "x"), self._runs, []
+        rule = self._chance_rule if options.thresholds else None
         step = _LAZY_RESULT_VALUES // runs.tiling.tile_cells if runs.lazy else len(new.values)
         for rows in blocks(len(new.values), step):
-            found = predict(place := self._place(), self._fitted, new.values[rows], new.labels[rows], options)
-            for warning in found.floored:
+            found = predict(place := self._place(), self._fitted, new.values[rows], new.labels[rows], options, rule)
+            for warning in found.doubts:
                 place.progress.warn(warning)
             parts.append(place.result.drop_dims("input"))
         if len(parts) == 1:

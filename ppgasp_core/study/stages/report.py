@@ -14,7 +14,7 @@ from ..schema import Study
 from ..session import Session
 from ..small_maps import small_maps
 from ..stage import Ingredients, Outcome, Stage
-from ..terrain import read_terrain
+from ..terrain import read_terrain, terrain_place
 from .hazard import HAZARD
 from .report_sections import ANALYSES, sections
 from .validate import VALIDATE
@@ -23,10 +23,10 @@ _HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probab
 
 
 def ingredients(session: Session) -> Ingredients:
-    settings = session.study.report
+    settings, (terrain, variable) = session.study.report, terrain_place(session.study)
     return {
         "report settings": [session.study.name, settings.notice, session.inputs],
-        "terrain": session.digests.of([settings.terrain]),
+        "terrain": session.digests.of([terrain]) + [variable] * bool(variable),
     }
 
 
