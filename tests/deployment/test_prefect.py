@@ -101,15 +101,6 @@ def test_the_server_answers_only_to_its_auth_string(served):
         assert httpx.post(f"{served[0].origin}/api/deployments/filter", auth=auth, trust_env=False).status_code == 401
 
 
-def open_form(page, api, deployment):
-    page.goto(api.origin)
-    page.locator("input[type=password]").fill(SECRET)
-    page.get_by_role("button", name="Login").click()
-    page.locator("input[type=password]").wait_for(state="detached")
-    page.goto(f"{api.origin}/deployments/deployment/{deployment}/run")
-    page.get_by_role("button", name="Dismiss").click()
-
-
 def submit(page, **expected):
     """Again if the server is busy, as a user would. Gives the run."""
     for _ in range(5):
@@ -119,6 +110,8 @@ def submit(page, **expected):
             break
     assert answer.ok, f"{answer.status}: {answer.text()}"
     assert {name: answer.json()["parameters"].get(name) for name in expected} == expected
+    # The UI goes on to the run's page, which would cut short another page that is opened before.
+    page.wait_for_url("**/flow-run/*")
     return answer.json()["id"]
 
 
@@ -139,11 +132,26 @@ def test_a_run_from_the_form_shows_its_artifacts_and_keeps_earlier_results(serve
     project.run()
     before = project.open("hazard")
     with browser_page(api.origin) as page:
-        open_form(page, api, deployment)
+        page.goto(api.origin)
+        page.locator("input[type=password]").fill(SECRET)
+        page.get_by_role("button", name="Login").click()
+        page.locator("input[type=password]").wait_for(state="detached")
+        page.goto(f"{api.origin}/deployments/deployment/{deployment}/run")
+        page.get_by_role("button", name="Dismiss").click()
         page.get_by_role("button", name="float", exact=True).click()
         page.locator("form input[type=number]").fill("7")
         screenshot(page, "prefect-form.png", 390, 1000)
-        run = submit(page, rate=7)
+        with Workdir(str(project.out)).lock(lambda: None):
+            # This run takes the study's turn and is held up. A scenario goes past it.
+            run = submit(page, rate=7)
+            until(lambda: api.state(run) != "SCHEDULED")
+            page.goto(f"{api.origin}/deployments/deployment/{api.deployment('form-scenario')}/run")
+            for field, value in enumerate(["2.5", "200"]):
+                page.locator("form input[type=number]").nth(field).fill(value)
+            scenario = submit(page, inputs={"size": 2.5, "angle": 200})
+            assert api.ended(scenario) == "COMPLETED", api.log(scenario)
+        assert list(project.out.glob("scenarios/size=2.5_angle=200_*/probability_above_1.tif"))
+        await_picture(page, api, artifacts(api, scenario, "form-scenario-map")["form-scenario-map"])
         assert api.ended(run) == "COMPLETED"
         found = artifacts(api, run, "form-hazard-map", "form-scores")
         page.goto(f"{api.origin}/runs/flow-run/{run}")
@@ -205,7 +213,7 @@ def test_a_fault_in_the_input_fails_at_once(served):
     assert "h.003: there is no such file" in task["state"]["message"]
 
 
-def test_a_study_takes_its_runs_in_turn_but_scenarios_at_once_and_cancelling_stops_the_workers(served):
+def test_a_study_takes_its_runs_in_turn_and_cancelling_stops_the_workers(served):
     api, projects, serving = served
     usual = serving.family()
     run = start_endless_run(api, "long", projects["long"])
@@ -215,23 +223,10 @@ def test_a_study_takes_its_runs_in_turn_but_scenarios_at_once_and_cancelling_sto
         "127.0.0.1"
     }
     waiting = api.start("long")
-    try:
-        other = api.start("broken")
-        with browser_page(api.origin) as page:
-            open_form(page, api, api.deployment("long-scenario"))
-            for field, value in enumerate(["2.5", "200"]):
-                page.locator("form input[type=number]").nth(field).fill(value)
-            page.screenshot(path="/tmp/sc_form.png")
-            scenario = submit(page, inputs={"size": 2.5, "angle": 200})
-            assert api.ended(scenario) == "COMPLETED", api.log(scenario)
-            await_picture(page, api, artifacts(api, scenario, "long-scenario-map")["long-scenario-map"])
-            page.screenshot(path="/tmp/sc_art.png")
-        assert list(projects["long"].out.glob("scenarios/size=2.5_angle=200_*/probability_above_1.tif"))
-        assert api.ended(other) == "FAILED"
-        assert (api.state(run), api.state(waiting)) == ("RUNNING", "SCHEDULED")
-    finally:
-        api.client.delete(f"/flow_runs/{waiting}").raise_for_status()
-        api.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
+    assert api.ended(api.start("broken")) == "FAILED"
+    assert api.state(waiting) == "SCHEDULED"
+    api.client.delete(f"/flow_runs/{waiting}").raise_for_status()
+    api.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
     assert api.ended(run) == "CANCELLED"
     until(lambda: not any(map(alive, family)), 60)
 
