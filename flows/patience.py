@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from typing import Any
 
 Message = dict[str, Any]
-Receive, Send = Callable[[], Awaitable[Message]], Callable[[Message], Awaitable[None]]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
 
 _SECONDS, _FIRST_PAUSE, _LONGEST_PAUSE = 30.0, 0.05, 1.0
 _BUSY = 503

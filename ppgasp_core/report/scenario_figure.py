@@ -35,7 +35,7 @@ def scenario_figure(
     head, warned, foot = (_lines(texts, width) for texts, width in (([title], 100), (alarms, 110), (notes, 170)))
     heights = [0.05 + 0.24 * len(head), 0.01 + 0.26 * len(warned), *[height] * len(rows), 0.01 + 0.17 * len(foot)]
     figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
-    top, banner, *bands, bottom = figure.subfigures(len(heights), height_ratios=heights)
+    top, banner, *bands, bottom = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).ravel()
     top.text(0.5, 0.5, "\n".join(head), ha="center", va="center", size=13)
     if warned:
         banner.set_facecolor("#b00020")
