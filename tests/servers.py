@@ -205,8 +205,8 @@ class Api:
             "/flow_runs/filter", deployments={"id": {"any_": [deployment]}}, flow_runs=wanted, sort="START_TIME_ASC"
         )
 
-    def start(self, deployment, **parameters):
-        return self.post(f"/deployments/{self.deployment(deployment)}/create_flow_run", parameters=parameters)["id"]
+    def start(self, deployment):
+        return self.post(f"/deployments/{self.deployment(deployment)}/create_flow_run")["id"]
 
     def state(self, run):
         return self.client.get(f"/flow_runs/{run}").json()["state"]["type"]

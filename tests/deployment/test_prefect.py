@@ -110,8 +110,8 @@ def submit(page, **expected):
             break
     assert answer.ok, f"{answer.status}: {answer.text()}"
     assert {name: answer.json()["parameters"].get(name) for name in expected} == expected
-    # The UI goes on to the run's page, which would cut short another page that is opened before.
-    page.wait_for_url("**/flow-run/*")
+    # The UI goes on to a tab of the deployment, which would cut short another page that is opened before.
+    page.wait_for_url(lambda url: "tab=" in url)
     return answer.json()["id"]
 
 
@@ -362,6 +362,9 @@ def test_prefect_yaml_is_run_by_a_worker_and_again_after_that_is_killed(served, 
         subprocess.run(deploy, check=True, timeout=200, **options)
         deployment = api.client.get(f"/deployments/{api.deployment('nightly')}").json()
         assert deployment["schedules"][0]["schedule"]["cron"] == "0 2 * * *"
+        scenario = api.client.get(f"/deployments/{api.deployment('scenario')}").json()
+        assert scenario["work_queue_name"] == "scenarios"
+        assert scenario["job_variables"]["env"]["PPGASP_STUDIES"] == str(project.study)
         dead = start_endless_run(api, "nightly", project.write(hazard=ENDLESS))
         kill_family(process)
     # A slot with no lease, as a server that was killed with the worker is left with.
@@ -373,8 +376,6 @@ def test_prefect_yaml_is_run_by_a_worker_and_again_after_that_is_killed(served, 
     with running(worker, project.folder / "log", **options):
         subprocess.run(deploy, check=True, timeout=200, **options)
         assert api.ended(api.start("nightly")) == "COMPLETED"
-        scenario = api.start("scenario", inputs={"size": 2, "angle": 0})
-        assert api.ended(scenario) == "COMPLETED", api.log(scenario)
     assert api.state(dead) == "CRASHED"
     assert (project.out / "report.html").exists()
 
