@@ -1,8 +1,11 @@
 """Coordinate reference systems, by GDAL."""
 
 import re
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 
@@ -50,3 +53,19 @@ def reproject_points(source: str, target: str, x: Any, y: Any) -> tuple[list[flo
     from rasterio.warp import transform
 
     return transform(parse_crs(source), parse_crs(target), x, y)  # type: ignore[no-any-return]
+
+
+def projection(source: str, target: str) -> Callable[[Any, Any], Any]:
+    """Moves arrays of east and north. Unlike `reproject_points`, it gives NaN for a point that has no place."""
+    import pyproj
+
+    if same_crs(source, target):
+        return lambda east, north: np.array([east, north], float)
+    mover = pyproj.Transformer.from_crs(parse_crs(source).to_wkt(), parse_crs(target).to_wkt(), always_xy=True)
+
+    def moved(east: Any, north: Any) -> Any:
+        # As lists, since pyproj takes an array of one value for a number.
+        found = np.array(mover.transform(*(each.tolist() if each.size == 1 else each for each in (east, north))))
+        return np.where(np.isfinite(found).all(axis=0), found, np.nan)
+
+    return moved

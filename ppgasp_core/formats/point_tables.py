@@ -17,7 +17,7 @@ from .table import Table, plain_name
 from .text import OPEN_END_NOTE, read_text
 
 _UNITS = r"([ _.-]?(coord(inate)?|utm|m|km|ft|deg(rees)?|dd)| ?[(\[].*[)\]])*"
-_AXES = [
+AXIS_NAMES = [
     tuple(re.compile(f"(utm[ _]?|point_|coord_)?({name}){_UNITS}") for name in pair)
     for pair in (("x", "y"), ("east(ing)?", "north(ing)?"), ("lon(g|gitude)?|lng", "lat(itude)?"))
 ]
@@ -135,7 +135,7 @@ def points_field(table: Columns, request: Request) -> Field | None:
 
 def _named_places(table: Columns) -> list[int]:
     names = [plain_name(name) for name in table.names]
-    for patterns in _AXES:
+    for patterns in AXIS_NAMES:
         east, north = ([at for at, name in enumerate(names) if pattern.fullmatch(name)] for pattern in patterns)
         if east and north:
             # After a column with a new time in each row, x and y are a path: an output.

@@ -11,6 +11,7 @@ import xarray as xr
 from ..geometry import Geometry, Window
 from ..grid_mapping import in_degrees
 from ..mesh import Mesh
+from .boxes import meeting
 
 _NEIGHBOUR, _REACH = 6, 0.75
 """A scattered point stands for the ground within this share of the distance to this neighbour."""
@@ -74,7 +75,7 @@ class Surface(ABC):
         return east - 360 * (east > self.bounds()[2]) if self.geographic else east
 
     def cell_at(self, east: float, north: float) -> int | None:
-        cell = int(self.owners(Pixels(self.on_map(east) - 0.5, north + 0.5, 1, (1, 1)))[0, 0])
+        cell = int(self.cells_at(np.array([east], float), np.array([north], float))[0])
         return None if cell < 0 else cell
 
     def area_factors(self) -> list[xr.Variable]:
@@ -93,8 +94,12 @@ class Surface(ABC):
     def _areas(self) -> list[xr.Variable]: ...
 
     @abstractmethod
+    def cells_at(self, east: Any, north: Any) -> Any:
+        """The cell that covers each point, or -1."""
+
     def owners(self, pixels: Pixels) -> Any:
         """The cell at each pixel's centre, or -1."""
+        return self.cells_at(pixels.x, pixels.y[:, None])
 
     @abstractmethod
     def bounds(self) -> tuple[float, float, float, float]:
@@ -134,7 +139,7 @@ def _first_longitude(longitudes: Any) -> float:
     return float(start - (gaps.max() - 1) / 2)
 
 
-def _edges(centres: Any) -> Any:
+def edges_of(centres: Any) -> Any:
     """Midway between the centres along the first axis, and as far beyond the outer ones."""
     padded = np.concatenate([2 * centres[:1] - centres[1:2], centres, 2 * centres[-1:] - centres[-2:-1]])
     return (padded[1:] + padded[:-1]) / 2
@@ -144,30 +149,33 @@ class AlongAxes(Surface):
     """Rows and columns, evenly spaced or not."""
 
     @cached_property
-    def _axes(self) -> list[tuple[Any, Any]]:
+    def axes(self) -> list[tuple[Any, Any]]:
         """For north and then east: the order of the cells, and their ascending edges."""
-        return [(order := np.argsort(axis.values), _edges(axis.values[order])) for axis in (self.y, self.x)]
+        return [(order := np.argsort(axis.values), edges_of(axis.values[order])) for axis in (self.y, self.x)]
 
     def _areas(self) -> list[xr.Variable]:
-        axes = zip((self.y, self.x), self._axes, strict=True)
+        axes = zip((self.y, self.x), self.axes, strict=True)
         return [xr.Variable(axis.dims, np.diff(edges)[np.argsort(order)]) for axis, (order, edges) in axes]
 
-    def owners(self, pixels: Pixels) -> Any:
+    def cells_at(self, east: Any, north: Any) -> Any:
         found = []
-        for (order, edges), along in zip(self._axes, (pixels.y, self.on_map(pixels.x)), strict=True):
+        for (order, edges), along in zip(self.axes, (north, self.on_map(east)), strict=True):
             places = order[np.clip(np.searchsorted(edges, along) - 1, 0, len(order) - 1)]
             found.append(np.where((edges[0] <= along) & (along <= edges[-1]), places, -1))
-        rows, columns = found[0][:, None], found[1]
-        cells = rows * self.shape[1] + columns if self.y.dims[0] == self.dims[0] else columns * self.shape[1] + rows
-        cells[(rows < 0) | (columns < 0)] = -1
+        cells = self.numbered(*found)
+        cells[(found[0] < 0) | (found[1] < 0)] = -1
         return cells
 
+    def numbered(self, rows: Any, columns: Any) -> Any:
+        """The cells at these positions along the north and east axes."""
+        return rows * self.shape[1] + columns if self.y.dims[0] == self.dims[0] else columns * self.shape[1] + rows
+
     def bounds(self) -> tuple[float, float, float, float]:
-        (_, y), (_, x) = self._axes
+        (_, y), (_, x) = self.axes
         return x[0], y[0], x[-1], y[-1]
 
     def closest(self) -> float:
-        return float(min(np.min(gaps[gaps > 0]) for gaps in (np.diff(edges) for _, edges in self._axes)))
+        return float(min(np.min(gaps[gaps > 0]) for gaps in (np.diff(edges) for _, edges in self.axes)))
 
 
 class OnMesh(Surface):
@@ -185,7 +193,7 @@ class OnMesh(Surface):
                 self.x = self.x.copy(data=east)
             return
         whole = tuple(slice(0, size) for size in self.shape)
-        x, y = (_edges(_edges(each.reshape(self.shape)).T).T for each in self.centres(whole))
+        x, y = (edges_of(edges_of(each.reshape(self.shape)).T).T for each in self.centres(whole))
         nodes = np.arange(x.size, dtype="int32").reshape(x.shape)
         corners = nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]
         self.mesh = Mesh("", "face", x.ravel(), y.ravel(), np.column_stack([each.ravel() for each in corners]))
@@ -212,6 +220,44 @@ class OnMesh(Surface):
             shares = areas / np.maximum(np.sum(mesh.faces >= 0, axis=1), 1)
             areas = sum(np.bincount(at[at >= 0], shares[at >= 0], len(mesh.x)) for at in mesh.faces.T) + 0 * mesh.x
         return [xr.Variable(self.dims, areas.reshape(self.shape))]
+
+    @cached_property
+    def unbroken(self) -> tuple[Mesh, Any]:
+        """The mesh with every face in one piece, and which of the cells' nodes each of its nodes is."""
+        mesh, (across, seam) = self.mesh, self._seam
+        nodes = np.append(np.arange(len(mesh.x)), mesh.faces[across])
+        if len(across):
+            faces = mesh.faces.copy()
+            faces[across] = np.where(seam.faces < 0, -1, seam.faces + len(mesh.x))
+            mesh = Mesh(mesh.dim, mesh.on, np.append(mesh.x, seam.x), np.append(mesh.y, seam.y), faces)
+        return mesh, nodes
+
+    @cached_property
+    def boxes(self) -> Any:
+        """Of the faces; NaN for one without an area."""
+        mesh = self.unbroken[0]
+        boxes = np.tile([[np.inf], [np.inf], [-np.inf], [-np.inf]], len(mesh.faces))
+        for corner in mesh.faces.T:
+            corner = np.where(corner < 0, mesh.faces[:, 0], corner)
+            at = np.array([mesh.x[corner], mesh.y[corner]])
+            np.minimum(boxes[:2], at, out=boxes[:2])
+            np.maximum(boxes[2:], at, out=boxes[2:])
+        boxes[:, (mesh.faces[:, 2] < 0) | ~np.isfinite(boxes).all(axis=0)] = np.nan
+        return boxes
+
+    def cells_at(self, east: Any, north: Any) -> Any:
+        from .painting import SLACK, nearest_corners  # Late, as it loads the compiler.
+
+        (mesh, nodes), cells = self.unbroken, np.full(len(east), -1)
+        sizes = np.sum(self.boxes[2:] - self.boxes[:2], axis=0)
+        slack = SLACK * np.fmax.reduce(sizes)
+        for turn in (0, -360, 360) if len(self._seam[0]) else (0,):
+            x = np.where(cells < 0, self.on_map(east) + turn, np.nan)
+            for point, face in meeting(np.array([x - slack, north - slack, x + slack, north + slack]), self.boxes):
+                node = nearest_corners(mesh.x, mesh.y, mesh.faces[face], x[point], north[point], sizes[face])
+                # On an edge the later face has it, as in the pictures.
+                cells[point[node >= 0]] = (nodes[node] if mesh.on == "node" else face)[node >= 0]
+        return cells
 
     def owners(self, pixels: Pixels) -> Any:
         from .painting import paint_faces  # Late, as it loads the compiler.
@@ -254,13 +300,30 @@ class Scattered(Surface):
     def nearest(self, east: float, north: float) -> int:
         return int(self._known[0][self._tree.query([self.turned(east), north])[1]])
 
+    @cached_property
+    def boxes(self) -> Any:
+        """Of the ground that each known point may stand for. A lone point has a speck."""
+        reaches = np.maximum(self._reaches, 1e-7)
+        return np.concatenate([self._tree.data.T - reaches, self._tree.data.T + reaches])
+
+    def neighbours(self, points: Any, count: int) -> tuple[Any, Any]:
+        """For some of the known points: their cells, and the positions of each and then of the nearest others."""
+        nearest = self._tree.query(self._tree.data[points], range(1, min(count + 1, self._tree.n) + 1))[1]
+        return self._known[0][points], self._tree.data[nearest]
+
+    def cells_at(self, east: Any, north: Any) -> Any:
+        cells, known = np.full(len(east), -1), np.isfinite(east + north)
+        points = np.column_stack([self.turned(east[known]), north[known]])
+        distances, found = self._tree.query(points, distance_upper_bound=1.001 * self._reaches.max() + 1e-9)
+        found = np.minimum(found, self._tree.n - 1)
+        cells[known] = np.where(distances <= self._reaches[found] + 1e-9, self._known[0][found], -1)
+        return cells
+
     def owners(self, pixels: Pixels) -> Any:
         owners, step = np.empty(pixels.shape, "int32"), max(1, _AT_ONCE // pixels.shape[1])
         for top in range(0, len(owners), step):
-            points = np.dstack(np.meshgrid(pixels.x, pixels.y[top : top + step]))
-            distances, found = self._tree.query(points, distance_upper_bound=1.001 * self._reaches.max() + 1e-9)
-            found = np.minimum(found, self._tree.n - 1)
-            owners[top : top + step] = np.where(distances <= self._reaches[found] + 1e-9, self._known[0][found], -1)
+            east, north = np.meshgrid(pixels.x, pixels.y[top : top + step])
+            owners[top : top + step] = self.cells_at(east.ravel(), north.ravel()).reshape(east.shape)
         return owners
 
     def bounds(self) -> tuple[float, float, float, float]:

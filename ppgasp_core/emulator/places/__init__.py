@@ -1,0 +1,1 @@
+"""Sites, regions and exposed places: the cells that they cover."""

@@ -1,0 +1,223 @@
+"""Features as places: their names, their weights, and their shapes on the runs' map."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, listing
+from ...formats.blame import blamed_on
+from ...formats.crs import parse_crs, projection, same_crs
+from ...formats.features import Features, read_drawn
+from ...formats.maps import LON_LAT, positions_crs
+from ...formats.numbers import decimal_evidence, parse_number
+from ...formats.table import cell_text, plain_name
+from ...geometry import Geometry
+from ...gp.arrays import Array
+from ...hazard.settings import ExposureSettings
+from ...surface.boxes import extent, meets
+from ...surface.cells import Surface
+from ...surface.touching import single_parts, touched
+from .layer import Layer
+
+_WEIGHT_LIKE = re.compile(
+    r"(.*[ _])?(weight|people|persons?|pop(ulation)?|residents|inhabitants|occupants|households|value|cost|tiv)([ _(\d].*)?"
+)
+_STRAIGHT_DEGREES, _STRAIGHT_METRES = 0.02, 2000
+"""Longer edges bend in another coordinate system."""
+
+
+def feature_layer(features: Features, entry: ExposureSettings, geometry: Geometry, surface: Surface) -> Layer:
+    import shapely
+
+    if not shapely.get_num_coordinates(features.shapes).any():
+        raise InputError("it holds no place with a position. Check the file")
+    count, warnings, crs = len(features.shapes), list(features.notes), positions_crs(geometry)
+    names, weights = _names(features, entry, warnings), _weights(features, entry, warnings)
+    if crs is None and features.crs:
+        raise InputError("the runs have no coordinate system to place it in. Set runs.crs, or give a table of x and y")
+    if len(nowhere := np.flatnonzero(shapely.get_num_coordinates(features.shapes) == 0)):
+        warnings.append(f"there is no position for {features.where(nowhere)}, so no result either.")
+    parts, owners = _placed(features, *single_parts(features.shapes, np.arange(count)), crs, surface, warnings)
+    cover, shares = touched(parts, owners, count, surface)
+    _check_whereabouts(features, crs, surface, np.count_nonzero(shares), warnings)
+    positions, order = np.full((count, 2), np.nan), np.lexsort((shapely.length(parts), shapely.area(parts)))
+    # Of a feature's largest part, which comes last.
+    positions[owners[order]] = shapely.get_coordinates(shapely.point_on_surface(parts[order]))
+    weight_name = entry.weight and features.names[features.column(entry.weight, entry.file)]
+    cover, shapes = cover.through(surface.dims, geometry.sizes), shapely.to_wkb(features.shapes, flavor="iso")
+    return Layer(cover, weights, weight_name, names, positions, shares, 0.0, warnings, shapes, features.crs or crs)
+
+
+def region_cover(path: str, geometry: Geometry, surface: Surface | None) -> Layer | None:
+    """All the polygons of a file as one place. None for a mask."""
+    import shapely
+
+    with blamed_on(path):
+        if (features := read_drawn(path)) is None:
+            return None
+        parts, owners = single_parts(features.shapes, np.arange(len(features.shapes)))
+        if not (areas := shapely.get_dimensions(parts) == 2).any():
+            raise InputError("it holds no polygon. Draw the region as an area")
+        if (crs := positions_crs(geometry)) is None or surface is None:
+            raise InputError("the runs have no coordinate system to place it in. Set runs.crs, or give a mask")
+        warnings: list[str] = []
+        parts, owners = _placed(features, parts[areas], owners[areas], crs, surface, warnings)
+    cover, shares = touched(parts, 0 * owners, 1, surface)
+    return Layer(
+        cover.through(surface.dims, geometry.sizes), np.ones(1), None, None, np.empty((0, 2)), shares, 0.0, warnings
+    )
+
+
+def _texts(column: Any) -> list[str]:
+    return ["" if value != value else cell_text(value) for value in column]
+
+
+def _names(features: Features, entry: ExposureSettings, warnings: list[str]) -> list[str]:
+    plain = list(map(plain_name, features.names))
+    usual = (plain.index(name) for name in ("name", "id") if name in plain)
+    if (column := features.column(entry.name, entry.file) if entry.name else next(usual, None)) is None:
+        return [str(number + 1) for number in range(len(features.shapes))]
+    names = _texts(features.columns[column])
+    if len(missing := np.flatnonzero([not name for name in names])):
+        warnings.append(f"there is no name for {features.where(missing)}, so the results say 'unnamed' and a number.")
+    if shared := [repr(name) for name, count in Counter(names).items() if name and count > 1]:
+        warnings.append(f"several places are called {listing(shared, 5)}. Each has its own row, in the file's order.")
+    return [name or f"unnamed {number}" for number, name in enumerate(names, 1)]
+
+
+def _weights(features: Features, entry: ExposureSettings, warnings: list[str]) -> Array:
+    if entry.weight is None:
+        if likely := [name for name in features.names if _WEIGHT_LIKE.fullmatch(plain_name(name))]:
+            warnings.append(f"each place counts 1. To count its column {likely[0]!r}, set weight = {likely[0]!r}.")
+        return np.ones(len(features.shapes))
+    column = features.columns[features.column(entry.weight, entry.file)]
+    decimal = features.decimal or entry.decimal or _decimal_mark([text for text in column if isinstance(text, str)])
+    texts = _texts(column)
+    marks = (decimal if isinstance(value, str) else "." for value in column)
+    weights = np.array(list(map(parse_number, texts, marks)), float)
+    if len(faults := np.flatnonzero(~((weights >= 0) & (weights < np.inf)))):
+        held = listing(dict.fromkeys(repr(texts[at][:40]) if texts[at] else "nothing" for at in faults), 5)
+        raise InputError(
+            f"{entry.weight!r} must be a number of 0 or more, but holds {held} in {features.where(faults)}. "
+            "Correct it, write 0 where nothing is exposed, or delete the place"
+        )
+    if not weights.any():
+        warnings.append(f"{entry.weight!r} is 0 for every place, so nothing is exposed. Check the column.")
+    return weights
+
+
+def _decimal_mark(texts: list[str]) -> str:
+    evidence = decimal_evidence(texts)
+    if "?," in evidence and not evidence.keys() & {".", ","}:
+        raise InputError(f'the weight {evidence["?,"]!r} can be read in two ways. Set decimal = "." or ","')
+    return "," if "," in evidence and "." not in evidence else "."
+
+
+def _placed(
+    features: Features, parts: Any, owners: Any, target: str | None, surface: Surface, warnings: list[str]
+) -> tuple[Any, Any]:
+    """Valid single parts in the runs' coordinates, and their features."""
+    import shapely
+
+    points, which = shapely.get_coordinates(parts, return_index=True)
+    if len(faults := np.unique(owners[which[~np.isfinite(points).all(axis=1)]])):
+        raise InputError(f"a coordinate of {features.where(faults)} is not a number. Mend or delete it")
+    if target and not features.crs:
+        warnings.append("the file states no coordinate system, so that of the runs was taken. Check that it is.")
+    source = features.crs or target
+    if in_degrees := parse_crs(source).is_geographic if source else surface.geographic:
+        _check_degrees(features, points, owners[which])
+    parts = _short_way(parts) if in_degrees else parts
+    parts, owners, mended = _valid(parts, owners)
+    if len(mended):
+        warnings.append(f"the outline of {features.where(mended)} crosses itself or has no extent, and was mended.")
+    if not (source and target) or same_crs(source, target):
+        return parts, owners
+    step = _STRAIGHT_DEGREES if in_degrees else _STRAIGHT_METRES
+    # No map needs this of a shape longer than the equator, whose coordinates are more likely a mistake.
+    long = np.flatnonzero((shapely.length(parts) > step) & (shapely.length(parts) < 1e5 * step))
+    dense, move = parts.copy(), projection(source, target)
+    dense[long] = shapely.segmentize(parts[long], step)
+    points, which = shapely.get_coordinates(dense, return_index=True)
+    points = move(*points.T).T
+    lost = np.isin(np.arange(len(parts)), which[np.isnan(points[:, 0])])
+    middle = projection(target, source)(*np.reshape(surface.bounds(), (2, 2, 1)).mean(axis=0))[:, 0]
+    if len(vast := owners[lost & meets(shapely.bounds(parts).T, np.tile(middle, 2))]):
+        raise InputError(f"{features.where(vast)} reaches beyond the runs' coordinate system. Clip it to near the map")
+    parts = shapely.set_coordinates(shapely.force_2d(dense[~lost]), points[~lost[which]])
+    return _valid(_short_way(parts) if surface.geographic else parts, owners[~lost])[:2]
+
+
+def _check_degrees(features: Features, points: Any, owners: Any) -> None:
+    if len(faults := np.flatnonzero((np.abs(points) > [360, 90.001]).any(axis=1))):
+        swapped = (np.abs(points) <= [90, 360]).all()
+        cure = "They seem swapped: put the longitude first" if swapped else "Correct them, or set crs to their system"
+        east, north = points[faults[0]]
+        raise InputError(
+            f"the coordinates of {features.where(np.unique(owners[faults]))} are not a longitude and a latitude: "
+            f"{east:.10g}, {north:.10g}. {cure}"
+        )
+
+
+def _short_way(parts: Any) -> Any:
+    """An edge from 179 to -179 degrees crosses the antimeridian. One from -180 to 180 does go round the globe."""
+    import shapely
+
+    boxes, parts = shapely.bounds(parts), parts.copy()
+    for at in np.flatnonzero(boxes[:, 2] - boxes[:, 0] > 180):
+        points = shapely.get_coordinates(getattr(parts[at], "exterior", parts[at]))
+        if 180 < np.abs(np.diff(points[:, 0])).max() < 360:
+            east = np.unwrap(points[:, 0], period=360)
+            first = (east.min() + east.max()) / 2 - 180
+            points = shapely.get_coordinates(parts[at])
+            points[:, 0] -= 360 * np.floor((points[:, 0] - first) / 360)
+            parts[at] = shapely.set_coordinates(shapely.force_2d(parts[at]), points)
+    return parts
+
+
+def _valid(parts: Any, owners: Any) -> tuple[Any, Any, Any]:
+    """Also gives the features that had to be mended."""
+    import shapely
+
+    faulty, parts = ~shapely.is_valid(parts), parts.copy()
+    parts[faulty] = shapely.make_valid(parts[faulty], method="structure")
+    return *single_parts(parts, owners), np.unique(owners[faulty])
+
+
+def _check_whereabouts(
+    features: Features, target: str | None, surface: Surface, found: int, warnings: list[str]
+) -> None:
+    """Where few places are on the map, tries the usual mistakes."""
+    import shapely
+
+    boxes = shapely.bounds(features.shapes).T
+    if 2 * found >= np.isfinite(boxes[0]).sum():
+        return
+    middles, source = (boxes[:2] + boxes[2:]) / 2, features.crs or target
+    guesses = [(source, middles[::-1], "east and north seem swapped. Exchange them")]
+    if target and source and not parse_crs(source).is_geographic:
+        guesses.append((LON_LAT, middles, 'they seem to be longitudes and latitudes. Set crs = "EPSG:4326"'))
+        guesses.append((LON_LAT, middles[::-1], "they seem to be latitudes and longitudes. Call them lat and lon"))
+    for crs, points, cure in guesses:
+        east, north = projection(crs, target)(*points) if crs and target else points
+        if np.sum(meets([surface.on_map(east), north] * 2, surface.bounds())) > max(
+            4 * found, len(east) / 2 * bool(found)
+        ):
+            if not found:
+                raise InputError(f"none of its places is on the map: {cure}")
+            warnings.append(f"only {found:,} of its places are on the map: {cure}, if so.")
+            return
+    if not found:
+        raise off_the_map(extent(boxes), source, surface, target)
+
+
+def off_the_map(box: Any, source: str | None, surface: Surface, target: str | None) -> InputError:
+    def spans(box: Any, crs: str | None) -> str:
+        return f"{box[0]:.8g} to {box[2]:.8g} and {box[1]:.8g} to {box[3]:.8g}" + (f" in {crs[:40]}" if crs else "")
+
+    return InputError(
+        f"none of it lies on the runs' cells: it spans {spans(box, source)}, and the map "
+        f"{spans(surface.bounds(), target)}. Check its coordinates, and set crs if it states none"
+    )
