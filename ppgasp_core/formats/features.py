@@ -20,9 +20,9 @@ from .crs import crs_name, parse_crs, same_crs
 from .detection import detect
 from .field import Request
 from .maps import LON_LAT
+from .members import members
 from .point_tables import AXIS_NAMES
 from .readers import read_table
-from .sidecars import sidecar_names
 from .table import Table, plain_name
 from .text import read_text
 
@@ -57,8 +57,7 @@ def place_files(path: str) -> list[str]:
     """The file, and those beside it whose content matters."""
     if path.lower().endswith(".shp"):
         return [path, *(name for end, name in _shapefile_parts(path).items() if end != ".shp")]
-    alone = path.lower().endswith((".geojson", ".json", ".zip", *_TABLE_SUFFIXES))
-    return [path, *([] if alone else filter(files.exists, sidecar_names(path)))]
+    return list(members([path]).get(path) or [path])
 
 
 def read_features(
@@ -105,6 +104,8 @@ def _table(path: str, sheet: str | None, crs: str | None, decimal: str | None, r
 
     notes: list[str] = []
     table = read_table(path, Request(decimal=decimal, sheet=sheet), notes.append)
+    if table.commented:
+        notes.append(f"line {listing(table.commented, 5)} starts with #, and was left out. If it is a place, write '#.")
     names = [plain_name(name) for name in table.names]
     *plain, degrees = (
         [[at for at, name in enumerate(names) if own.fullmatch(name)] for own in pair] for pair in AXIS_NAMES
@@ -214,14 +215,14 @@ def _unzipped(path: str, layer: str | None, stem: str) -> dict[str, bytes]:
 
     with files.local_copy(path) as local, zipfile.ZipFile(local) as archive:
         # macOS adds a hidden twin of each file.
-        members = {name.lower(): name for name in archive.namelist() if not files.name_of(name).startswith("._")}
-        stems = [name[:-4] for lower, name in members.items() if lower.endswith(".shp")]
+        held = {name.lower(): name for name in archive.namelist() if not files.name_of(name).startswith("._")}
+        stems = [name[:-4] for lower, name in held.items() if lower.endswith(".shp")]
         if not stems:
             return {}
         distinct = len(set(map(files.name_of, stems))) == len(stems)
         layers = {files.name_of(name) if distinct else name: name.lower() for name in stems}
         own = layers[_chosen(list(layers), layer)]
-        return {end: _save(blocks(members[own + end]), stem + end) for end in _SHAPEFILE_PARTS if own + end in members}
+        return {end: _save(blocks(held[own + end]), stem + end) for end in _SHAPEFILE_PARTS if own + end in held}
 
 
 def _shapefile(path: str, layer: str | None, stem: str) -> Features | None:

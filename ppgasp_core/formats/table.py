@@ -30,6 +30,8 @@ class Table:
     row_numbers: list[str] | None = None
     """A dropped count of the rows. It still identifies them to a table that has the same numbers."""
     delimiter: str = ","
+    commented: tuple[int, ...] = ()
+    """The lines that would be rows, but for a # at their start."""
 
     @classmethod
     def from_frame(cls, path: str, frame: Any) -> "Table":

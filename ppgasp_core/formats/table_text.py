@@ -132,6 +132,10 @@ def _holds_numbers(cells: list[str]) -> bool:
     return any(map(is_number, cells))
 
 
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not _SHEET_ERROR.fullmatch(cells[0])
+
+
 def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
@@ -175,6 +179,7 @@ def _table(path: str, rows: list[Row], decimal: str | None, delimiter: str, line
         notes,
         None,
         delimiter or ",",
+        tuple(line for line, cells in rows if _is_comment(cells) and len(cells) == width and _holds_numbers(cells)),
     )
     return table.without_row_numbers()
 
@@ -188,7 +193,7 @@ def _is_units_row(cells: list[str], typical: list[str]) -> bool:
 
 def _find_header(rows: list[Row], lines: list[str]) -> tuple[list[str] | None, list[Row]]:
     """Skip title and comment rows. The header is None if the table starts with data."""
-    comments = [row for row in rows if row[1][0].startswith("#") and not _SHEET_ERROR.fullmatch(row[1][0])]
+    comments = [row for row in rows if _is_comment(row[1])]
     commented = {line for line, _ in comments}
     plain = [row for row in rows if row[0] not in commented]
     widths = Counter(_filled(cells) for _, cells in plain if _holds_numbers(cells))

@@ -71,7 +71,7 @@ def maps_of(store: FieldStore, names: list[str]) -> list[_Map]:
     maps = []
     for name in names:
         declared = STORES[store.attributes[KIND_KEY]][name]
-        axes = [_labels(store, dim) for dim in declared.leading]
+        axes = [labels_along(dim, store.array(dim)[:].tolist()) for dim in declared.leading]
         for index in np.ndindex(*map(len, axes)):
             labels = [axis[at] for axis, at in zip(axes, index, strict=True)]
             stem = "_".join([name, *(part for part, _ in labels)])
@@ -79,9 +79,8 @@ def maps_of(store: FieldStore, names: list[str]) -> list[_Map]:
     return maps
 
 
-def _labels(store: FieldStore, dim: str) -> list[tuple[str, str]]:
+def labels_along(dim: str, values: list[Any]) -> list[tuple[str, str]]:
     """What each place along the dimension adds to a file's name, and to its description."""
-    values = store.array(dim)[:].tolist()
     if dim in _NAME_PARTS:
         return [(_NAME_PARTS[dim].format(f"{value:.15g}"), "") for value in values]
     texts = list(map(str, values))

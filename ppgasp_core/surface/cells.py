@@ -279,7 +279,7 @@ class OnMesh(Surface):
         return owners
 
     def bounds(self) -> tuple[float, float, float, float]:
-        x, y = [-180, 180] if len(self._seam[0]) else self.mesh.x, self.mesh.y
+        x, y = np.add([0, 360], self.first_longitude or 0) if len(self._seam[0]) else self.mesh.x, self.mesh.y
         return np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)
 
 

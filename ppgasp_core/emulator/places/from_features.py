@@ -22,7 +22,8 @@ from ...surface.touching import single_parts, touched
 from .layer import Layer
 
 _WEIGHT_LIKE = re.compile(
-    r"(.*[ _])?(weight|people|persons?|pop(ulation)?|residents|inhabitants|occupants|households|value|cost|tiv)([ _(\d].*)?"
+    r"(.*[ _])?(weight|people|persons?|pop(ulation)?|residents|inhabitants|occupants|households|value|cost|tiv)"
+    r"([ _(\d].*)?"
 )
 _STRAIGHT_DEGREES, _STRAIGHT_METRES = 0.02, 2000
 """Longer edges bend in another coordinate system."""
@@ -79,7 +80,8 @@ def _names(features: Features, entry: ExposureSettings, warnings: list[str]) -> 
     usual = (plain.index(name) for name in ("name", "id") if name in plain)
     if (column := features.column(entry.name, entry.file) if entry.name else next(usual, None)) is None:
         return [str(number + 1) for number in range(len(features.shapes))]
-    names = _texts(features.columns[column])
+    # JSON can spell halves of characters, which no file could hold.
+    names = [" ".join(name.splitlines()).encode(errors="replace").decode() for name in _texts(features.columns[column])]
     if len(missing := np.flatnonzero([not name for name in names])):
         warnings.append(f"there is no name for {features.where(missing)}, so the results say 'unnamed' and a number.")
     if shared := [repr(name) for name, count in Counter(names).items() if name and count > 1]:
@@ -218,6 +220,6 @@ def off_the_map(box: Any, source: str | None, surface: Surface, target: str | No
         return f"{box[0]:.8g} to {box[2]:.8g} and {box[1]:.8g} to {box[3]:.8g}" + (f" in {crs[:40]}" if crs else "")
 
     return InputError(
-        f"none of it lies on the runs' cells: it spans {spans(box, source)}, and the map "
+        f"nothing in it lies on the runs' cells: it spans {spans(box, source)}, and the map "
         f"{spans(surface.bounds(), target)}. Check its coordinates, and set crs if it states none"
     )
