@@ -57,6 +57,7 @@ TABLES: list[tuple[str, type[BaseModel], str]] = [
             hazard.CalibratedSettings,
         )
     ),
+    ("### [[hazard.sources]]", hazard.EventSourceSettings, "A table for each source."),
     ("### [hazard.catalogue]", hazard.CatalogueSettings, ""),
     ("### [hazard.sites]", hazard.PlaceSettings, "An entry for each site: `School = { x = 400250, y = 5200290 }`."),
     ("### [hazard.exposure]", hazard.ExposureSettings, 'An entry for each file: `homes = { file = "homes.gpkg" }`.'),

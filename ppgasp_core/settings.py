@@ -81,6 +81,9 @@ def _written_key(location: tuple[int | str, ...], given: Any, missing: bool) -> 
         if isinstance(given, dict) and part in given:
             given = given[part]
             parts.append(str(part))
+        elif isinstance(given, list) and isinstance(part, int) and part < len(given) and isinstance(given[part], dict):
+            given = given[part]
+            parts.append(str(given.get("name") or part + 1))
     return ".".join([*parts, str(location[-1])] if missing else parts)
 
 

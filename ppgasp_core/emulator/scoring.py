@@ -58,7 +58,7 @@ class Standard:
     ) -> "Standard":
         """`heldout` are the inputs of those runs. Without a sample of cells, medians are counted."""
 
-        some = events.sampler.some() if events else None
+        some = events.some() if events else None
 
         def shares(runs: Array) -> Array:
             """Of the events that lie nearest to each run."""
@@ -66,7 +66,7 @@ class Standard:
                 return np.full(len(runs), 1 / len(runs))
             return np.bincount(model.nearest_runs(runs, some.x), some.weights, len(runs))
 
-        period = (events.sampler, events.rate, tuple(events.settings.years)) if events else ()
+        period = (events.luck, events.rate, tuple(events.settings.years)) if events else ()
         check = MapCheck.of(
             yardstick.thresholds, shares(model.structure.x), None if heldout is None else shares(heldout), *period
         )

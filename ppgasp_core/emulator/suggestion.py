@@ -15,11 +15,12 @@ from ..gp.prediction.model import Model
 from ..gp.settings import MOST_DENSE_RUNS
 from ..gp.solver_choice import dense_solver
 from ..gp.trends.basic import independent_columns
+from ..hazard.question import Source
 from ..runs.design import inputs_frame
 from .events import Events
-from .maps.counting import hazard_maps
-from .maps.stream import stream_in_memory
-from .maps.survey import Survey, question_for
+from .maps.counting import Count, hazard_maps
+from .maps.stream import Recipe, stream_in_memory
+from .maps.survey import Survey
 from .tiles.workplace import Fitted, Workplace
 
 _SAMPLED_CELLS = 1000
@@ -58,8 +59,9 @@ def choose_runs(
         )
     targets, stakes = box.scaled(sobol_points(_TARGETS, len(box.names), [seed, 16])), None
     if events is not None:
-        hazard = events.settings.model_copy(update={"uncertainty": False, "levels": [], "counting": "median"})
-        events = replace(events, settings=hazard, sampler=replace(events.sampler, samples=_TARGETS))
+        plain = {"uncertainty": False, "levels": [], "return_periods": [], "counting": "median"}
+        hazard, samples = events.settings.model_copy(update=plain), max(64, _TARGETS // len(events.sources))
+        events = Events(hazard, tuple(replace(s, sampler=replace(s.sampler, samples=samples)) for s in events.sources))
         targets, weights = _events(events, seed)
         targets = model.design_range.clip(targets) if hazard.outside == "clip" else targets
         stakes = map_stakes(model.cells(y), targets, weights, np.array(hazard.thresholds), hazard.years, events.rate)
@@ -76,7 +78,7 @@ def choose_runs(
 
 
 def _events(events: Events, seed: int) -> tuple[Array, Array]:
-    found = events.sampler.some()
+    found = events.some()
     some = np.random.default_rng(seed).permutation(len(found.x))[:_TARGETS]
     return found.x[some], found.weights[some] / found.weights[some].sum()
 
@@ -112,9 +114,15 @@ def _learning_curve(model: Model, y: Array, events: Events | None, seed: int) ->
             )
             if events and y.size:
                 smaller = Model(structure, model.parameters, model.transform, solver, StudentIntervals(solver.freedom))
-                stream = stream_in_memory(smaller, events, Survey(np.zeros(runs)), "float64")
-                asked = np.array(events.settings.thresholds), question_for(events)
-                chance = hazard_maps(smaller, y[kept], stream, *asked, None)["probability"]
+                chance = hazard_maps(_medians_of(smaller, events), [smaller], [y[kept]])["probability"]
                 whole_map = chance if whole_map is None else whole_map
                 rows[-1]["map_change"] = np.mean((chance - whole_map) ** 2)
     return (pd.DataFrame(rows).astype(float).groupby("runs").mean() ** 0.5).rename(index=int)
+
+
+def _medians_of(model: Model, events: Events) -> Count:
+    survey, each = Survey(np.zeros(len(model.structure.x))), zip(events.sources, events.shares, strict=True)
+    streams = [stream_in_memory(model, Recipe(events.settings, *pair, survey, "float64")) for pair in each]
+    sources = tuple(Source(source.rate, source.sampler.replicates, np.empty(0)) for source in events.sources)
+    question = replace(events.question, sources=sources)
+    return Count(question, np.array(events.settings.thresholds), streams, [0] * len(streams), [None])

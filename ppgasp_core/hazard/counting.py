@@ -95,3 +95,23 @@ def add_chances(chances: Array, plain: Array, outside: Array, doubted: Array, sh
         sums[cell, 1] += beyond
         sums[cell, 2] += unsure
         sums[cell, 3] += variance
+
+
+@compiled
+def raise_hits(chances: Array, cells: Array, places: Array, hits: Array) -> None:
+    """For each pair: hits[place] = max(hits[place], chances[cell])."""
+    for pair in range(len(cells)):
+        row, best = chances[cells[pair]], hits[places[pair]]
+        for sample in range(len(row)):
+            best[sample] = max(best[sample], row[sample])
+
+
+@compiled
+def add_amounts(hits: Array, weights: Array, shifts: Array, amounts: Array) -> None:
+    """amounts[sample, k] += the weight of the places that are hit in just k + 1 of the sample's outcomes."""
+    outcomes = amounts.shape[1]
+    for place in range(hits.shape[0]):
+        for sample in range(hits.shape[1]):
+            count = hits[place, sample] * outcomes + shifts[sample]
+            if count >= 1:
+                amounts[sample, min(int(count), outcomes) - 1] += weights[place]

@@ -8,3 +8,7 @@ STEPS = 128
 """Of each row of the table of exceedance chances."""
 PHASES = 16
 """Of the points that stand for an event's distribution in a histogram."""
+HITS_AT_ONCE = 1 << 23
+"""Of places × thresholds × a block's events."""
+OUTCOMES = 8
+"""Of each event, from the emulator's error, over which the amount that it exposes is spread."""

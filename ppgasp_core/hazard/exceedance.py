@@ -80,8 +80,8 @@ class Exceedance:
     def quadrature(self, smallest_tail: float, events: int) -> tuple[Array, Array]:
         """Points that stand for each class's distribution, in scales from the mean and descending, and their masses.
 
-        They are class × phase × point and phase × point. Events take the phases in turn, each shifted a little from
-        the last, so that many events need few points each.
+        They are class × phase × point and phase × point × (p, p(1 − p)), so that the masses above a value add up to
+        those. Events take the phases in turn, each shifted a little, so that many events need few points each.
         """
         step = np.clip(np.sqrt(events) / 200, 0.03, 0.45)
         top = max(3.0, -ndtri(max(0.02 * smallest_tail, 1e-9)))
@@ -91,4 +91,5 @@ class Exceedance:
         rows = self.table[:, ::-1] + np.linspace(0, 1e-12, STEPS + 1)
         places = np.array([np.interp(ndtr(-scores), row, np.arange(STEPS, -1, -1)) for row in rows])
         shares = np.clip(places, 0.5, STEPS - 0.5) / (STEPS / 2) - 1
-        return 2 * shares / (1 - np.abs(shares)), masses / masses.sum(axis=1, keepdims=True)
+        above = np.cumsum(masses, axis=1) / masses.sum(axis=1, keepdims=True)
+        return 2 * shares / (1 - np.abs(shares)), np.diff(np.dstack([above, above * (1 - above)]), axis=1, prepend=0)

@@ -10,7 +10,6 @@ import numpy as np
 from ..results.validation import MapErrors, MapScore, Reliability
 from .distributions import Array
 from .occurrence import Rate
-from .sampling import Sampler
 
 SHARED_ERROR = 1 / 3
 """The correlation between the emulator's errors at events that have the same nearest run."""
@@ -36,18 +35,15 @@ class MapCheck:
         thresholds: tuple[float, ...],
         training: Array,
         heldout: Array | None,
-        sampler: Sampler | None = None,
+        luck: float = 0.0,
         rate: Rate | None = None,
         years: tuple[float, ...] = (1.0,),
     ) -> "MapCheck":
-        """From the events' shares of the training runs and of any held-out ones."""
-        table = sampler and sampler.only_table
-        # A table is all the events that there are, so its own luck is part of its map.
-        own = float(np.sum((table.weights / table.weights.sum()) ** 2)) if table else 0.0
+        """From the events' shares of the training runs and of any held-out ones, and `Events.luck`."""
         shared = SHARED_ERROR * training @ training
         seen = training @ training if heldout is None else heldout @ heldout + shared
-        events = "the events of [hazard]" if sampler else f"{_USUAL_EVENTS} events a year, spread like the runs"
-        shrink = min(1.0, float(np.sqrt((own + shared) / seen)))
+        events = "the events of [hazard]" if rate else f"{_USUAL_EVENTS} events a year, spread like the runs"
+        shrink = min(1.0, float(np.sqrt((luck + shared) / seen)))
         return cls(
             thresholds, training if heldout is None else heldout, shrink, rate or Rate(_USUAL_EVENTS), years, events
         )

@@ -1,8 +1,9 @@
 """The keys of [hazard]."""
 
+import re
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, field_validator, model_validator
 
 from ..settings import NonNegative, Number, Positive, Probability, Settings
 
@@ -208,8 +209,46 @@ def _in_full(entry: Any) -> Any:
     return entry
 
 
-class HazardSettings(Settings):
+Inputs = Annotated[
+    dict[str, DistributionSettings],
+    BeforeValidator(lambda given: {k: _in_full(v) for k, v in given.items()} if isinstance(given, dict) else given),
+]
+
+
+class EventSourceSettings(Settings):
+    name: Annotated[str, Field(min_length=1)]
+    """What the maps and tables call it."""
     rate: Literal["catalogue"] | Positive
+    """Its events a year, or learn that from its `catalogue`."""
+    inputs: Inputs
+    """A distribution for every input of its emulator, as in `[hazard.inputs]`."""
+    catalogue: CatalogueSettings | None = None
+    """Its observed events."""
+    load: str | None = None
+    """Its own saved emulator, on the same cells. By default it uses the study's."""
+
+    @model_validator(mode="after")
+    def _catalogue_is_there(self) -> "EventSourceSettings":
+        _check_catalogue(self, "its catalogue")
+        return self
+
+    def named(self, text: str) -> str:
+        """A message about [hazard], as one about this source."""
+        if not self.name:
+            return text
+        key = f"hazard.sources.{self.name}"
+        own, count = re.subn(r"\bhazard(?=\.(inputs|rate|catalogue))", lambda _: key, text)
+        return own if count else f"{key}: {text}"
+
+
+def _check_catalogue(source: "EventSourceSettings | HazardSettings", name: str) -> None:
+    asked = [source.rate, *(getattr(entry, "shape", None) for entry in source.inputs.values())]
+    if ("catalogue" in asked) != (source.catalogue is not None):
+        raise ValueError(f'{name} goes together with rate = "catalogue" or shape = "catalogue"')
+
+
+class HazardSettings(Settings):
+    rate: Literal["catalogue"] | Positive | None = None
     """Events a year of the kind that the distributions describe, or learn it from `[hazard.catalogue]`."""
     years: Annotated[list[Positive], Field(min_length=1, max_length=100)]
     """The periods."""
@@ -217,12 +256,16 @@ class HazardSettings(Settings):
     """Output values whose exceedance is mapped."""
     levels: Annotated[list[Probability], Field(max_length=100)] = []
     """Quantiles of the largest value in each period."""
+    return_periods: Annotated[list[Positive], Field(max_length=100)] = []
+    """In years. Each gives a map of the value that is exceeded once in that time, on average."""
     counting: Literal["calibrated", "median"] = "calibrated"
     """Each event counts its calibrated chance of exceeding, or 0 or 1 by the emulator's median (the paper's way)."""
-    inputs: dict[str, DistributionSettings]
+    inputs: Inputs = {}
     """A distribution for every input."""
+    sources: Annotated[list[EventSourceSettings], Field(max_length=100)] = []
+    """Several kinds of event, in place of `rate`, `inputs` and `catalogue`."""
     samples: Annotated[int, Field(ge=16, le=MOST_SAMPLES)] = USUAL_SAMPLES
-    """Events to simulate, in 8 independent replicates. The default grows, up to 131,072, where rarer ones count."""
+    """Events to simulate for each source, in 8 replicates. The default grows, to 131,072, where rarer ones count."""
     sampling: Literal["sobol", "plain"] = "sobol"
     """Weighted scrambled Sobol points, or plain random draws."""
     uncertainty: bool = True
@@ -247,27 +290,36 @@ class HazardSettings(Settings):
     """Named files of places. A path in place of the table means the same."""
 
     @property
-    def uses_calibration(self) -> bool:
-        return any(isinstance(entry, CalibratedSettings) for entry in self.inputs.values())
+    def all_sources(self) -> list[EventSourceSettings]:
+        """Without `sources`, one that has no name."""
+        own: dict[str, Any] = {"rate": self.rate, "inputs": self.inputs, "catalogue": self.catalogue}
+        return self.sources or [EventSourceSettings.model_construct(name="", **own)]
 
-    @field_validator("years", "thresholds", "levels", "contours", mode="before")
+    @property
+    def of_own_emulator(self) -> "HazardSettings | None":
+        """Without the sources that load another."""
+        own = [source for source in self.sources if source.load is None]
+        return self.model_copy(update={"sources": own}) if own or not self.sources else None
+
+    @property
+    def loads(self) -> list[str]:
+        return list(dict.fromkeys(source.load for source in self.sources if source.load is not None))
+
+    @property
+    def uses_calibration(self) -> bool:
+        return any(isinstance(each, CalibratedSettings) for own in self.all_sources for each in own.inputs.values())
+
+    @field_validator("years", "thresholds", "levels", "return_periods", "contours", mode="before")
     @classmethod
     def _one_or_many(cls, given: Any) -> Any:
         return [given] if isinstance(given, int | float) else given
 
-    @field_validator("years", "thresholds", "levels", "contours")
+    @field_validator("years", "thresholds", "levels", "return_periods", "contours")
     @classmethod
     def _distinct(cls, values: list[float]) -> list[float]:
         if len(set(values)) < len(values):
             raise ValueError("a value is listed twice; remove one")
         return values
-
-    @field_validator("inputs", mode="before")
-    @classmethod
-    def _short_forms(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        return {name: _in_full(entry) for name, entry in given.items()}
 
     @field_validator("exposure", mode="before")
     @classmethod
@@ -277,8 +329,15 @@ class HazardSettings(Settings):
         return {name: {"file": entry} if isinstance(entry, str) else entry for name, entry in given.items()}
 
     @model_validator(mode="after")
-    def _catalogue_is_there(self) -> "HazardSettings":
-        asked = [self.rate, *(getattr(entry, "shape", None) for entry in self.inputs.values())]
-        if ("catalogue" in asked) != (self.catalogue is not None):
-            raise ValueError('[hazard.catalogue] goes together with rate = "catalogue" or shape = "catalogue"')
+    def _one_source_or_several(self) -> "HazardSettings":
+        for key in ("rate", "inputs", "catalogue"):
+            if self.sources and getattr(self, key):
+                raise ValueError(f"each of the sources has its own {key}; remove hazard.{key}")
+        if not self.sources and (absent := [key for key in ("rate", "inputs") if not getattr(self, key)]):
+            keys = " and ".join(f"hazard.{key}" for key in absent)
+            raise ValueError(f"{keys}: required, unless there are [[hazard.sources]]; add what is missing")
+        names = [source.name for source in self.sources]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two sources are called {twice[0]!r}; rename one")
+        _check_catalogue(self, "[hazard.catalogue]")
         return self

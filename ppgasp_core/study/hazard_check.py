@@ -5,10 +5,11 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..emulator.events import build_events
-from ..emulator.maps.mistakes import cover_warnings, event_mistakes, threshold_warnings
+from ..emulator.events import about
+from ..emulator.maps.mistakes import check_modelled, cover_warnings, event_mistakes, threshold_warnings
 from ..emulator.maps.outside import NOTABLE, beyond_text, measure_outside, outside_columns
-from ..emulator.maps.places import find_places, masked_site, modelled_shares
+from ..emulator.maps.place_results import modelled_shares
+from ..emulator.places.finding import find_places, masked_site
 from ..geometry import Geometry, Tiling, Window, window_shape
 from ..gp.arrays import Array
 from ..gp.design_range import DesignRange
@@ -20,6 +21,7 @@ from ..surface.cells import surface_of
 from .gis import NO_POSITIONS
 from .largest import largest_value
 from .session import Session
+from .stages.hazard import check_source_cells, study_events
 
 _CELLS_AT_ONCE = 1 << 22
 
@@ -28,10 +30,11 @@ def check_hazard(session: Session, x: Array, geometry: Geometry) -> list[str]:
     """`x` are the runs' inputs. Warnings go to the session; the result is notes."""
     settings = session.study.hazard
     assert settings is not None
+    check_source_cells(session, settings, geometry)
     warnings = [*_event_warnings(session, settings, x), *_place_warnings(session, settings, geometry)]
     if (surface := surface_of(geometry) if settings.resolution else None) is not None:
         map_pixels(surface, settings.resolution)
-    largest = largest_value(session, max(settings.thresholds))
+    largest = None if settings.loads else largest_value(session, max(settings.thresholds))
     for warning in warnings + threshold_warnings(settings.thresholds, largest, geometry.units):
         session.warn(warning)
     unknown = "Whether the runs reach the thresholds is not known until all are read."
@@ -41,28 +44,36 @@ def check_hazard(session: Session, x: Array, geometry: Geometry) -> list[str]:
 def _event_warnings(session: Session, settings: HazardSettings, x: Array) -> Iterator[str]:
     if settings.uses_calibration:
         return
-    events = build_events(settings, session.inputs, session.study.seed)
-    covered, some = DesignRange.of(x, dimensions_of(session.inputs, x)), events.sampler.some()
-    yield from event_mistakes(events, covered)
-    outside = measure_outside(some.weights @ outside_columns(covered, some.x), covered, list(session.inputs), settings)
-    if some.weights @ covered.far(some.x).any(axis=1) > NOTABLE:
-        yield f"hazard.inputs: {beyond_text(outside)}. Check the distributions and their units, or add runs there."
+    for source in study_events(session, settings).sources:
+        own = session.source_models[load].array("inputs")[:] if (load := source.settings.load) else x
+        covered = DesignRange.of(own, dimensions_of(source.inputs, own))
+        with about(source.settings):
+            some, found = source.sampler.some(), event_mistakes(source, covered)
+            chances = some.weights @ outside_columns(covered, some.x)
+            beyond = beyond_text(measure_outside(chances, covered, list(source.inputs), settings))
+        if some.weights @ covered.far(some.x).any(axis=1) > NOTABLE:
+            found.append(f"hazard.inputs: {beyond}. Check the distributions and their units, or add runs there.")
+        yield from map(source.settings.named, found)
 
 
 def _place_warnings(session: Session, settings: HazardSettings, geometry: Geometry) -> list[str]:
-    sites, regions = find_places(settings, geometry, session.study.resamples)
-    counts, tiling = np.zeros((2, len(regions)), int), Tiling.with_cells(geometry.shape, _CELLS_AT_ONCE)
+    places = find_places(settings, geometry, session.study.resamples)
+    cover, tiling = places.regions.cover, Tiling.with_cells(geometry.shape, _CELLS_AT_ONCE)
+    counts = np.zeros(cover.places)
     with ExitStack() as opened:
         modelled = _modelled(session, geometry, opened)
-        for name, index in sites.items():
+        for name, index in places.sites.items():
             if not modelled(tuple(slice(at, at + 1) for at in index)).all():
                 raise masked_site(name)
-        for window in map(tiling.window, range(len(tiling))):
-            for at, region in enumerate(regions):
-                if (inside := region.cells(geometry, window)).any():
-                    counts[:, at] += (inside & modelled(window)).sum(), inside.sum()
-    shares = modelled_shares(dict(zip(settings.regions, regions, strict=True)), counts)
-    return cover_warnings(settings, shares, geometry)
+        for tile in range(len(tiling)):
+            cells = tiling.cell_range(tile)
+            start, stop = (np.clip(each, cells.start, cells.stop) - cells.start for each in (cover.start, cover.stop))
+            if (start < stop).any():
+                before = np.append(0, np.cumsum(modelled(tiling.window(tile))))
+                counts += np.bincount(cover.place, before[stop] - before[start], cover.places)
+    shares = modelled_shares(places.regions, counts, np.bincount(cover.place, cover.stop - cover.start, cover.places))
+    check_modelled(list(settings.regions), shares)
+    return cover_warnings(settings, places, shares, geometry)
 
 
 def _modelled(session: Session, geometry: Geometry, opened: ExitStack) -> Callable[[Window], Array]:

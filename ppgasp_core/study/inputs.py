@@ -11,8 +11,8 @@ from ..store.fields import FieldStore
 from .schema import Study
 
 
-def open_saved(path: str) -> FieldStore:
-    with blamed_on("model.load"):
+def open_saved(path: str, key: str = "model.load") -> FieldStore:
+    with blamed_on(key):
         store = FieldStore(path)
         stored_inputs(store)
         if store.attributes["model"]["own_trend"]:
@@ -42,7 +42,8 @@ def table_inputs(study: Study, table: Table) -> dict[str, InputSettings]:
     # Where the study and the table differ only in letter case, the study's spelling is kept, unless the case is
     # all that tells two columns apart.
     trend = study.model.trend if isinstance(study.model.trend, list) else []
-    spelled = (*trend, *(study.model.ranges or ()), *(study.hazard.inputs if study.hazard else ()))
+    sources = [each for each in study.hazard.all_sources if each.load is None] if study.hazard else []
+    spelled = (*trend, *(study.model.ranges or ()), *(name for each in sources for name in each.inputs))
     plain = [plain_name(name) for name in own]
     spelling = {plain_name(name): name for name in spelled if plain.count(plain_name(name)) == 1}
     names = [name if name in spelled else spelling.get(plain_name(name), name) for name in own]

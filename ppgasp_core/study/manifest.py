@@ -151,6 +151,8 @@ def _portable(manifest: Json) -> tuple[Json, Json]:
     folder = data_folder(manifest)
 
     def flat(node: Any, key: str) -> Json:
+        if isinstance(node, list) and node and isinstance(node[0], dict):
+            node = {str(number): entry for number, entry in enumerate(node, 1)}
         if isinstance(node, dict):
             return {
                 name: value for part in node for name, value in flat(node[part], f"{key}.{part}".lstrip(".")).items()

@@ -3,7 +3,9 @@
 import numpy as np
 
 from .. import files
-from ..emulator.events import check_names
+from ..emulator.event_source import check_names
+from ..emulator.events import about
+from ..emulator.saving import stored_inputs
 from ..errors import listing, size_text
 from ..formats.field import Field
 from ..geometry import Tiling
@@ -33,8 +35,10 @@ def check_settings(session: Session) -> None:
         x = np.nan_to_num(session.design(study.runs).x)
         Structure(x, session.inputs, session.model_settings, study.seed).check_names()
     inputs = session.inputs  # Reading them also checks a saved emulator's names.
-    if study.hazard:
-        check_names(study.hazard, inputs)
+    for source in study.hazard.all_sources if study.hazard else ():
+        own = stored_inputs(session.source_models[source.load]) if source.load else inputs
+        with about(source):
+            check_names(source, own)
 
 
 def check_study(session: Session) -> list[str]:

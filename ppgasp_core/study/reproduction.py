@@ -47,4 +47,6 @@ def reproduce_study(path: str, workdir: str, data: str | None, progress: Progres
 def _moved(node: Any, old: str, new: str) -> Any:
     if isinstance(node, dict):
         return {key: _moved(value, old, new) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_moved(value, old, new) for value in node]
     return new + node.removeprefix(old) if isinstance(node, str) and node.startswith(old) else node

@@ -12,7 +12,7 @@ from ..errors import InputError, size_text
 from ..geometry import TILE_VALUES, Geometry, Tiling
 from ..gp.fitting.posterior_mode import largest_batch
 from ..gp.fitting.whole_model import sample_size
-from ..hazard.counting_limits import BINS, CELLS_AT_ONCE, KEPT_EVENT_BYTES
+from ..hazard.counting_limits import BINS, CELLS_AT_ONCE, HITS_AT_ONCE, KEPT_EVENT_BYTES
 from ..hazard.sampling import BLOCK_SAMPLES
 from ..runs.ingest_plan import IngestPlan
 from ..store.cuts import CHUNK_VALUES, FEW_CHUNKS
@@ -91,13 +91,16 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
         disk["predict"] = size * samples * cells * len(study.predict.variables)
         memory["predict"] = resident + 8 * 10 * max(CHUNK_VALUES, min(samples * tiling.tile_cells, 1 << 20))
     if hazard := study.hazard:
-        periods, kinds = len(hazard.years), 4 if hazard.uncertainty else 2
-        maps = len(hazard.thresholds) * (1 + kinds * (1 + periods)) + 2 * periods * len(hazard.levels)
-        events = 4.0 * hazard.samples * width * (1 + (hazard.uncertainty or hazard.counting == "calibrated"))
+        periods, kinds, sources = len(hazard.years), 4 if hazard.uncertainty else 2, len(hazard.all_sources)
+        levels = periods * len(hazard.levels) + len(hazard.return_periods)
+        maps = len(hazard.thresholds) * (1 + len(hazard.sources) + kinds * (1 + periods)) + kinds * levels
+        others = sum(each.count for each in session.source_models.values()) * tiling.tile_cells * (size + 8 * 2.5)
+        events = 4.0 * sources * hazard.samples * width * (1 + (hazard.uncertainty or hazard.counting == "calibrated"))
         disk["hazard"] = 2 * 4.0 * maps * cells + events
-        tally = min(CELLS_AT_ONCE, tiling.tile_cells) * 8 * BINS * bool(hazard.levels)
+        tally = min(CELLS_AT_ONCE, tiling.tile_cells) * 20 * BINS * bool(levels)
+        hits = 8 * HITS_AT_ONCE * bool(hazard.exposure)
         blocks = min(events, KEPT_EVENT_BYTES) + 8 * 4 * BLOCK_SAMPLES * width
-        memory["hazard"] = resident + _COMPILER + tally + 4 * maps * tiling.tile_cells + blocks
+        memory["hazard"] = resident + others + _COMPILER + max(tally, hits) + 4 * maps * tiling.tile_cells + blocks
     return Needs(memory, disk)
 
 

@@ -66,6 +66,12 @@ class Session:
         return open_saved(self.study.model.load) if self.study.model.load else None
 
     @cached_property
+    def source_models(self) -> dict[str, FieldStore]:
+        """The emulators that the hazard's sources load, by path."""
+        sources = self.study.hazard.sources if self.study.hazard else []
+        return {each.load: open_saved(each.load, f"hazard.sources.{each.name}.load") for each in sources if each.load}
+
+    @cached_property
     def model_settings(self) -> ModelSettings:
         own = (
             self.saved_model.attributes["model"]["settings"]

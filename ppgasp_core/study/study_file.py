@@ -21,6 +21,7 @@ from .inputs import open_saved
 from .schema import Study
 
 _SOURCE_PATHS = ("design", "files", "stack", "mask")
+_EVENT_SOURCES = ("hazard",), ("hazard", "sources", "*")
 _PATHS = (
     ("workdir",),
     ("model", "load"),
@@ -29,9 +30,12 @@ _PATHS = (
     ("report", "terrain"),
     ("suggest", "candidates"),
     ("calibrate", "measurements"),
-    ("hazard", "catalogue", "file"),
-    ("hazard", "inputs", "*", "file"),
+    *((*source, "catalogue", "file") for source in _EVENT_SOURCES),
+    *((*source, "inputs", "*", "file") for source in _EVENT_SOURCES),
+    ("hazard", "sources", "*", "load"),
     ("hazard", "regions", "*"),
+    ("hazard", "exposure", "*"),
+    ("hazard", "exposure", "*", "file"),
     ("cluster", "tls", "*"),
 )
 
@@ -105,6 +109,9 @@ def slug(name: str) -> str:
 
 
 def _matches(node: Any, pattern: tuple[str, ...], place: str) -> Iterator[tuple[Json, str, str]]:
+    if isinstance(node, list) and pattern[0] == "*":
+        for number, entry in enumerate(node if pattern[1:] else (), 1):
+            yield from _matches(entry, pattern[1:], f"{place}{number}.")
     if isinstance(node, dict):
         for key in [key for key in node if pattern[0] in (key, "*")]:
             if pattern[1:]:

@@ -28,6 +28,8 @@ class Variation:
                 continue
             if key != "seed" and study.hazard is None:
                 raise InputError(f"{key}: the study has no [hazard] table to change. Add one, or leave {key} empty.")
+            if key == "rate" and study.hazard and study.hazard.sources:
+                raise InputError("rate: each of the study's sources has its own. Change those, and leave this empty.")
             if value != getattr(study if key == "seed" else study.hazard, key):
                 changed[key] = (content if key == "seed" else content["hazard"])[key] = value
         if not changed:

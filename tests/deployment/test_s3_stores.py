@@ -34,7 +34,7 @@ def test_only_the_model_copies_shards_and_it_stands_alone(project, bucket, proxy
     assert sorted(copies) == [
         (f"study/out/runs.zarr/output/c/0/{tile}/0", f"out/model.zarr/output/c/0/{tile}/0") for tile in range(4)
     ]
-    assert set(Counter(each.key for each in proxy.requests("GET", r"events/\d+\.npz")).values()) == {1}
+    assert set(Counter(each.key for each in proxy.requests("GET", r"events/0-\d+\.npz")).values()) == {1}
     project.run("hazard", workdir=project.folder / "plain")
     assert_same_results(OUT, project.folder / "plain", ["hazard"])
 

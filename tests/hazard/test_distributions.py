@@ -16,7 +16,7 @@ def sample(inputs, sampling="sobol", **more):
         **{"rate": 1, "years": 1, "thresholds": 1, "samples": 16384} | more, inputs=inputs, sampling=sampling
     )
     events = build_events(settings, dict.fromkeys(inputs, InputSettings(period=360)), 0)
-    blocks = [events.sampler.block(number) for number in range(events.sampler.blocks)]
+    blocks = [events.sources[0].sampler.block(number) for number in range(events.sources[0].sampler.blocks)]
     weights = np.concatenate([block.weights for block in blocks])
     return np.vstack([block.x for block in blocks]), weights / weights.sum(), events
 

@@ -15,12 +15,13 @@ from ...paths import absolute
 from ...results.base import Json
 from ...settings import parse
 from ..calibration import infer
+from ..events import build_events
 from ..first_design import design_table
 from ..sensitivity import apportion
 from ..suggestion import Suggestion, suggest_runs
 from .arguments import described_inputs, whole_number
 from .emulator import Emulator
-from .hazard_arguments import as_table, hazard_events
+from .hazard_arguments import as_table, hazard_settings
 
 
 def design(
@@ -82,7 +83,9 @@ def suggest(
 ) -> Suggestion:
     """The runs that shrink the uncertainty most: of the map of `hazard` (a study's [hazard]), else of the emulator."""
     count, seed = parse(SuggestSettings, {"runs": runs}, "suggest").runs, whole_number(seed, "seed")
-    events = None if hazard is None else hazard_events(hazard, emulator._fitted.inputs, seed)
+    settings, objects = (None, {}) if hazard is None else hazard_settings(hazard, emulator._fitted.inputs)
+    own = settings and settings.of_own_emulator
+    events = own and build_events(own, emulator._fitted.inputs, seed, objects=objects)
     pool = None if candidates is None else emulator._inputs(candidates, "candidates")
     found = suggest_runs(
         emulator._place(), emulator._fitted, count, events, None if pool is None else pool.values, seed

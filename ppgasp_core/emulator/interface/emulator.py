@@ -29,8 +29,10 @@ from ...results.validation import Scores
 from ...runs.screening import same_inputs
 from ...settings import parse
 from ...store.fields import FieldStore
+from ..events import about, build_events
 from ..fitting import fit_model
 from ..maps.hazard import map_hazard
+from ..maps.preparation import Emulated, check_same_cells
 from ..overview import overview_of
 from ..prediction import predict, sample_table
 from ..saving import load_model, save_arrays, stored_runs, stored_summary
@@ -42,7 +44,7 @@ from ..tiles.workplace import Fitted, HeldOut
 from ..validation import validate
 from .arguments import array_names, described_inputs, input_settings, model_settings, whole_number
 from .arrays_in import Inputs, as_inputs, as_outputs, matched
-from .hazard_arguments import hazard_events, with_places
+from .hazard_arguments import hazard_settings, with_exposure, with_places
 from .screened import Screen
 
 _LAZY_RESULT_VALUES = 1 << 21
@@ -206,14 +208,24 @@ class Emulator:
     def hazard(self, *, seed: int | None = None, **keys: Any) -> xr.Dataset:
         """Hazard maps, as in hazard.zarr; lazy if the runs are. The arguments are the keys of a study's [hazard].
 
-        A table may be a DataFrame, and a distribution a frozen one of scipy.stats. `seed` is by default that of the
-        fit. The attribute `summary` is the text of hazard.json.
+        A table may be a DataFrame, a distribution a frozen one of scipy.stats, and a source's `load` an emulator.
+        `seed` is by default that of the fit. The attribute `summary` is the text of hazard.json.
         """
         seed = self._fitted.seed if seed is None else whole_number(seed, "seed")
-        mapped = map_hazard(place := self._place(), self._fitted, hazard_events(keys, self._fitted.inputs, seed))
+        (settings, objects), saved = hazard_settings(keys, self._fitted.inputs), {}
+        for source in settings.sources:
+            if source.load and source.load not in saved:
+                with about(source):
+                    other = objects.get(source.load) or load(source.load)
+                    check_same_cells(other._runs.geometry, self._runs.geometry)
+                saved[source.load] = Emulated(other._fitted, other._runs)
+        loaded = {name: each.fitted.inputs for name, each in saved.items()}
+        events = build_events(settings, self._fitted.inputs, seed, objects=objects, loaded=loaded)
+        mapped = map_hazard(place := self._place(), self._fitted, events, saved=saved)
         for warning in mapped.warnings:
             place.progress.warn(warning)
-        return with_places(place.result, mapped.summary).assign_attrs(summary=json.dumps(mapped.summary.to_json()))
+        maps = with_exposure(with_places(place.result, mapped.summary), mapped.summary, mapped.tables)
+        return maps.assign_attrs(summary=json.dumps(mapped.summary.to_json()))
 
     def sample(
         self, x: Any, draws: int = 1, *, noise: bool = True, coherent: bool = True, seed: int = 0

@@ -15,7 +15,7 @@ from ...hazard.settings import HazardSettings
 from ...paths import absolute
 from ...results.hazard import HazardSummary, Place
 from ...settings import parse
-from ..events import Events, build_events
+from ..maps.place_results import ExposureTable
 from .arrays_in import as_frame
 
 
@@ -57,25 +57,70 @@ class _Objects:
             self.named[place], given["distribution"] = given["distribution"], place
         return given | ({} if given.get("file") is None else {"file": self.file(given["file"], place)})
 
+    def source(self, given: Mapping[str, Any], place: str) -> dict[str, Any]:
+        """The keys that [hazard] and its sources share, and a source's emulator."""
+        keys, emulator = {key: _plain(value) for key, value in given.items()}, given.get("load")
+        if isinstance(table := keys.get("inputs"), pd.DataFrame):
+            own = self.inputs if emulator is None else [name for name in table if name not in ("weight", "weights")]
+            keys["inputs"] = dict.fromkeys(own, table)
+        if isinstance(keys.get("inputs"), Mapping):
+            keys["inputs"] = {name: self.entry(each, f"{place}.inputs.{name}") for name, each in keys["inputs"].items()}
+        if isinstance(keys.get("catalogue"), Mapping):
+            keys["catalogue"] = self.entry(keys["catalogue"], f"{place}.catalogue")
+        if isinstance(emulator, str | os.PathLike):
+            keys["load"] = absolute(emulator)
+        elif hasattr(emulator, "hazard"):
+            keys["load"] = self.names.setdefault(id(emulator), f"the emulator of {place}")
+            self.named[keys["load"]] = emulator
+        return keys
+
 
 def _plain(value: object) -> object:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def hazard_events(keys: Mapping[str, Any], inputs: dict[str, InputSettings], seed: int) -> Events:
-    objects, keys = _Objects(inputs), {key: _plain(value) for key, value in keys.items()}
-    if isinstance(keys.get("inputs"), pd.DataFrame):
-        keys["inputs"] = dict.fromkeys(inputs, keys["inputs"])
-    if isinstance(keys.get("inputs"), Mapping):
-        keys["inputs"] = {name: objects.entry(entry, f"hazard.inputs.{name}") for name, entry in keys["inputs"].items()}
-    if isinstance(keys.get("catalogue"), Mapping):
-        keys["catalogue"] = objects.entry(keys["catalogue"], "hazard.catalogue")
-    if isinstance(keys.get("regions"), Mapping):
-        regions = keys["regions"].items()
-        keys["regions"] = {
-            name: absolute(path) if isinstance(path, str | os.PathLike) else path for name, path in regions
-        }
-    return build_events(parse(HazardSettings, keys, "hazard"), inputs, seed, objects=objects.named)
+def hazard_settings(keys: Mapping[str, Any], inputs: dict[str, InputSettings]) -> tuple[HazardSettings, dict[str, Any]]:
+    """With the objects that it names, as `build_events` takes them."""
+    objects = _Objects(inputs)
+    keys = objects.source({key: _plain(value) for key, value in keys.items()}, "hazard")
+    if isinstance(keys.get("sources"), list | tuple):
+        keys["sources"] = [
+            objects.source(each, f"hazard.sources.{each.get('name')}") if isinstance(each, Mapping) else each
+            for each in keys["sources"]
+        ]
+    for table in ("regions", "exposure"):
+        if isinstance(keys.get(table), Mapping):
+            keys[table] = {name: _with_path(entry) for name, entry in keys[table].items()}
+    return parse(HazardSettings, keys, "hazard"), objects.named
+
+
+def _with_path(entry: object) -> object:
+    if isinstance(entry, Mapping):
+        return {key: _with_path(value) if key == "file" else value for key, value in entry.items()}
+    return absolute(entry) if isinstance(entry, str | os.PathLike) else entry
+
+
+def with_exposure(maps: xr.Dataset, summary: HazardSummary, tables: Mapping[str, ExposureTable]) -> xr.Dataset:
+    """Adds each layer's expected amounts, and the probabilities of all layers' places one after another."""
+    found, layers = xr.Dataset(), summary.exposure
+    for name in ("expected", "expected_lower", "expected_upper"):
+        if layers and all(getattr(each, name) for each in layers.values()):
+            rows = [getattr(each, name) for each in layers.values()]
+            found[f"exposure_{name}"] = ("exposure", "years", "threshold"), rows
+            found.coords["exposure"] = np.array(list(layers), object)
+    if tables:
+        places = xr.concat([each.places for each in tables.values()], "place").transpose("place", ...)
+        found = found.assign({f"place_{name}": values.variable for name, values in places.items()})
+        names = [(layer, name) for layer, each in tables.items() for name in each.layer.names or ()]
+        found.coords["place_exposure"], found.coords["place_name"] = (
+            ("place", each) for each in np.array(names, object).T
+        )
+    return _beside(maps, found)
+
+
+def _beside(maps: xr.Dataset, found: xr.Dataset) -> xr.Dataset:
+    own = {*map(str, found.dims)} - {"years", "threshold", "source"}
+    return maps.rename({dim: f"{dim}_" for dim in own if dim in {*maps.dims, *maps.coords}}).assign(found)
 
 
 def with_places(maps: xr.Dataset, summary: HazardSummary) -> xr.Dataset:
@@ -93,4 +138,4 @@ def with_places(maps: xr.Dataset, summary: HazardSummary) -> xr.Dataset:
                 ]
                 found[f"{kind}_{name}"] = (kind, "years", "threshold"), np.array(rows)
                 found.coords[kind] = np.array(list(places), dtype=object)
-    return maps.rename({dim: f"{dim}_" for dim in found.coords if dim in {*maps.dims, *maps.coords}}).assign(found)
+    return _beside(maps, found)

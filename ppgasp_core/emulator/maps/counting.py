@@ -1,141 +1,112 @@
-"""Pushes the sampled events through a block of cells into a tally."""
+"""Pushes all sources' events through a block of cells, for its maps."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from ...gp.arrays import Array, blocks, varies
-from ...gp.prediction.intervals import HEIGHT_EDGES, WIDTH_EDGES, CalibratedIntervals
-from ...gp.prediction.model import Cells, Model
-from ...gp.solvers.interface import Matrix
+from ...gp.arrays import Array, varies
+from ...gp.prediction.model import Model
 from ...hazard.counting_limits import CELLS_AT_ONCE
 from ...hazard.exceedance import Exceedance
-from ...hazard.sampling import BLOCK_SAMPLES
-from ...hazard.tally import ChanceTally, LevelScale, Question, Tally, Weights, as_stored, constant_maps
-from .stream import EventBlock, EventStream, narrowed
+from ...hazard.levels import Levels, SourceLevels
+from ...hazard.probabilities import probability_maps
+from ...hazard.question import Question
+from ...hazard.tally import Tally, Weights
+from .counter import Counter
+from .stream import EventBlock, EventStream
 
-Watcher = Callable[[slice, int, int, Array], None]
-"""Sees (varying cells, block number, row, cells × events). A row is a threshold's chances or, when medians are
-counted, the output's median, lower bound or upper bound."""
+
+@dataclass(frozen=True)
+class Count:
+    """What is to be counted. Functions that take it also take a model, and some cells' runs, for each emulator."""
+
+    question: Question
+    thresholds: Array
+    streams: list[EventStream]
+    emulators: list[int]
+    """With the streams: for each source."""
+    exceedances: list[Exceedance | None]
+    """For each emulator. All are None where medians are counted."""
+
+    @property
+    def calibrated(self) -> bool:
+        return self.exceedances[0] is not None
+
+    @property
+    def sides(self) -> list[int | None]:
+        """What is counted of each event: None for the map itself, and then the ends of its interval."""
+        return [None, *range(0 if self.calibrated else len(self.question.ends))]
+
+    @property
+    def events(self) -> int:
+        return sum(stream.count for stream in self.streams)
+
+    def blocks(self, source: int, replicate: int) -> Iterator[tuple[slice, EventBlock, Weights]]:
+        """Each with its place among the events of all sources."""
+        stream = self.streams[source]
+        start = sum(each.count for each in self.streams[:source]) + replicate * stream.count // stream.replicates
+        for block, weights in stream.replicate(replicate):
+            yield slice(start, start := start + len(block.x)), block, weights
+
+    def counters(self, models: Sequence[Model], runs: Sequence[Array]) -> list[Counter]:
+        types = [self.streams[self.emulators.index(at)].dtype for at in range(len(models))]
+        each = zip(models, runs, self.exceedances, types, strict=True)
+        return [Counter(model, y, self.thresholds, own, self.question.interval, dtype) for model, y, own, dtype in each]
+
+    def run(
+        self, tallies: list[Tally], add: Callable[[int, slice, EventBlock, Weights], None], levels: Levels | None = None
+    ) -> dict[str, Array]:
+        """`add` gets a source's number and each of its `blocks`."""
+        counted = any(len(tally.counted) for tally in tallies)
+        for replicate in range(max(stream.replicates for stream in self.streams) if counted else 0):
+            for source, stream in enumerate(self.streams):
+                if replicate < stream.replicates:
+                    with levels.sources[source].replicate() if levels else nullcontext():
+                        for block in self.blocks(source, replicate):
+                            add(source, *block)
+                    tallies[source].end_replicate()
+            if levels:
+                levels.end_replicate()
+        return probability_maps(self.question, [tally.sums() for tally in tallies]) | (levels.maps() if levels else {})
 
 
-def hazard_maps(
-    model: Model,
-    y: Array,
-    events: EventStream,
-    thresholds: Array,
-    question: Question,
-    exceedance: Exceedance | None,
-    watcher: Any = None,
-) -> dict[str, Array]:
-    """Every map for a block of cells; without `exceedance`, by counting medians.
-
-    `watcher(cells)` may give a Watcher for some of them, by index.
-    """
-    thresholds, y = as_stored(thresholds, y.dtype), model.transform.dry.snapped(y)
-    varying, floor = np.flatnonzero(varies(y)), model.transform.dry.level
-    if model.transform.floored and floor is not None:
-        question = replace(question, without_event=floor)
-    constants = constant_maps(y.min(axis=0), thresholds, question, events.outside[-1])
-    maps = {name: values.astype(np.result_type(y.dtype, "float32")) for name, values in constants.items()}
-    del constants
-    for part in np.array_split(varying, -(-len(varying) // CELLS_AT_ONCE)) if len(varying) else []:
-        cells = model.cells(y.take(part, axis=1))
-        found = _tally(cells, events, thresholds, question, exceedance, watcher and watcher(part))
-        for name, values in found.items():
-            maps[name][..., part] = values
-    if question.ceiling:
-        growth, spread = question.ceiling
-        maps["level"] = np.minimum(maps["level"], y.min(axis=0) + growth * np.maximum(np.ptp(y, axis=0), spread))
+def hazard_maps(count: Count, models: Sequence[Model], runs: Sequence[Array]) -> dict[str, Array]:
+    """Every map for a block of cells."""
+    varying = np.any([varies(model.transform.dry.snapped(y)) for model, y in zip(models, runs, strict=True)], axis=0)
+    maps: dict[str, Array] = {}
+    dtype, most = np.result_type(*(y.dtype for y in runs), "float32"), CELLS_AT_ONCE // len(count.streams)
+    for cells in np.flatnonzero(varying), np.flatnonzero(~varying):
+        for part in np.array_split(cells, -(-len(cells) // most)) if len(cells) else []:
+            for name, values in _maps(count, models, [y.take(part, axis=1) for y in runs]).items():
+                if name not in maps:
+                    maps[name] = np.empty((*values.shape[:-1], len(varying)), dtype)
+                maps[name][..., part] = values
     return maps
 
 
-def _tally(
-    cells: Cells,
-    events: EventStream,
-    thresholds: Array,
-    question: Question,
-    exceedance: Exceedance | None,
-    watch: Watcher | None,
-) -> dict[str, Array]:
-    model, dtype, count = cells.model, events.dtype, len(cells.varying)
-    # Finite, so that their distances from the means are too.
-    limit = np.sqrt(np.finfo(dtype).max)
-    levels = LevelScale(model.transform.floor, cells.latent.min(axis=0), cells.latent.max(axis=0), cells.output)
-    about = np.clip(cells.thresholds(thresholds), -limit, limit).astype(dtype), question, levels
-    counter = (
-        _Medians(Tally(*about), model) if exceedance is None else _Chances(ChanceTally(*about), exceedance, events)
-    )
-    with_scales = exceedance is not None or question.interval is not None
-    if model.shares_weights:
-        basis, energy = narrowed(cells.basis.T, dtype), narrowed(cells.energy.T, dtype) if with_scales else None
+def _maps(count: Count, models: Sequence[Model], runs: list[Array]) -> dict[str, Array]:
+    question, counters = count.question, count.counters(models, runs)
+    own = [counters[emulator] for emulator in count.emulators]
+    tallies = [Tally(question, source, c.always, c.varying) for source, c in zip(question.sources, own, strict=True)]
+    levels = _levels(count, own, [runs[at] for at in count.emulators]) if question.level_rates.size else None
 
-    def predictions(block: EventBlock) -> Iterator[tuple[slice, Array, Any]]:
-        """Some cells, and their means and squared scales."""
-        if not model.shares_weights:
-            mean, scale = (np.ascontiguousarray(values.T) for values in cells.latent_at(block.x))
-            yield slice(None), mean, scale * scale if with_scales else None
-            return
-        # Few runs make the products cheap, and then the counting should find its block still in the cache.
-        for some in blocks(count, int(np.clip(basis.shape[1], 48, 768)) * BLOCK_SAMPLES // len(block.x)):
-            squares = None if energy is None else _times(energy[some], block.scale_weights)
-            yield some, _times(basis[some], block.mean_weights), squares
+    def add(source: int, _: slice, block: EventBlock, weights: Weights) -> None:
+        own[source].count(block, weights, tallies[source], levels and levels.sources[source])
 
-    def add(number: int, block: EventBlock, weights: Weights) -> None:
-        for some, mean, squares in predictions(block):
-            for row, values in enumerate(counter.add(some, weights, mean, squares)):
-                if watch and exceedance is None:
-                    watch(some, number, row, model.transform.inverse(values) + cells.ground[some, None].astype(dtype))
-                elif watch:
-                    watch(some, number, row, values)
-
-    return events.run(counter.tally, add)
+    return count.run(tallies, add, levels)
 
 
-class _Medians:
-    def __init__(self, tally: Tally, model: Model) -> None:
-        self.tally, level = tally, tally.question.interval
-        self.classes = () if level is None else _interval_classes(model, level, tally.thresholds.dtype)
-
-    def add(self, some: slice, weights: Weights, mean: Array, squares: Array | None) -> Iterator[Array]:
-        """Counts a block, and yields the rows that a Watcher sees."""
-        bounds = None if squares is None else (np.empty_like(mean), squares)
-        if bounds:
-            self.tally.counting.widen(mean, squares, *self.classes, bounds[0])
-        self.tally.add(some, weights, mean, bounds)
-        yield from (mean, *(bounds or ()))
-
-
-class _Chances:
-    def __init__(self, tally: ChanceTally, exceedance: Exceedance, events: EventStream) -> None:
-        self.tally, question = tally, tally.question
-        self.edges = [tuple(edges.astype(events.dtype)) for edges in exceedance.edges]
-        self.table = exceedance.table.astype(events.dtype).ravel()
-        self.quadrature = exceedance.quadrature(question.tails.min(), events.count) if question.tails.size else None
-
-    def add(self, some: slice, weights: Weights, mean: Array, squares: Array) -> Iterator[Array]:
-        counting, classes, chances = self.tally.counting, np.empty(mean.shape, "uint32"), np.empty_like(mean)
-        counting.classify(mean, squares, *self.edges, classes)
-        scale = squares
-        if self.quadrature:
-            self.tally.add_spreads(some, weights, mean, scale, classes, *self.quadrature)
-        for index, threshold in enumerate(self.tally.thresholds):
-            counting.look_up(mean, scale, classes, self.table, threshold[some], chances)
-            self.tally.add_chances(some, index, weights, chances)
-            yield chances
-
-
-def _times(cells: Array, weights: Matrix) -> Array:
-    return np.ascontiguousarray((weights @ cells.T).T) if sparse.issparse(weights) else cells @ weights.T
-
-
-def _interval_classes(model: Model, level: float, dtype: Any) -> tuple[Any, ...]:
-    """The arguments of `counting.widen`. Intervals with a single class get it in every place."""
-    intervals = model.intervals
-    typical = intervals.typical if isinstance(intervals, CalibratedIntervals) else 0.0
-    count = (len(HEIGHT_EDGES) + 1) * (len(WIDTH_EDGES) + 1)
-    tables = (np.resize(intervals.multipliers((1 + sign * level) / 2), count).astype(dtype) for sign in (-1, 1))
-    return tuple(HEIGHT_EDGES.astype(dtype)), tuple((WIDTH_EDGES * typical).astype(dtype)), *tables
+def _levels(count: Count, counters: list[Counter], runs: list[Array]) -> Levels:
+    """From each source's counter and runs."""
+    question, sources = count.question, []
+    for source, counter, stream in zip(question.sources, counters, count.streams, strict=True):
+        points = counter.exceedance and counter.exceedance.quadrature(source.tails.min(), stream.count)
+        sources.append(SourceLevels(question, source, counter.level_scale(), points))
+    limits = [source.ceiling for source in question.sources if source.ceiling]
+    growth, spread = np.max(limits or [(0, 0)], axis=0)
+    ceiling = np.max([y.min(axis=0) + growth * np.maximum(np.ptp(y, axis=0), spread) for y in runs], axis=0)
+    floors = {each.dry.level if each.floored else None for each in (c.cells.model.transform for c in counters)}
+    floor = floors.pop() if len(floors) == 1 else None
+    return Levels(question, sources, ceiling if limits else None, np.nan if floor is None else floor)

@@ -4,25 +4,28 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...errors import InputError
 from ...geometry import Geometry
 from ...gp.arrays import Array
 from ...gp.design_range import DesignRange
 from ...gp.fitting.cell_sample import CellSample
 from ...gp.prediction.model import Model
 from ...hazard.settings import HazardSettings
-from ...results.hazard import HazardSummary, Place
+from ...results.hazard import Exposure, HazardSummary, Place
 from ...surface.cells import surface_of
+from ..event_source import EventSource
 from ..events import Events
-from .places import position_of
+from ..places.finding import Places, position_of
 
 _NARROW = 0.025
 _LARGE_ERROR = 0.05
 _POOR_EXPLAINED = 0.5
 _MOSTLY = 0.8
 _FEW_RUNS, _UNREACHED = 4, 0.005
+_MORE_SAMPLES = "Raise hazard.samples, or set the tail that drives the hazard."
 
 
-def event_mistakes(events: Events, covered: DesignRange) -> list[str]:
+def event_mistakes(events: EventSource, covered: DesignRange) -> list[str]:
     """Distributions that seem to be in other units than the runs, though they lie within their range."""
     x, found = events.sampler.block(0).x, list(events.notes)
     for column, (name, dimension) in enumerate(zip(events.sampler.names, covered.dimensions, strict=True)):
@@ -36,21 +39,24 @@ def event_mistakes(events: Events, covered: DesignRange) -> list[str]:
     return found
 
 
-def sampling_warnings(summary: HazardSummary, unseen: float) -> list[str]:
-    cure = (
-        "Give the table more rows."
-        if summary.sampling == "table"
-        else "Raise hazard.samples, or set the tail that drives the hazard."
+def sampling_warnings(summary: HazardSummary, events: Events, unseen: list[float]) -> list[str]:
+    """`unseen` is each source's."""
+    longest, cures = (
+        max(summary.years + summary.return_periods),
+        {True: "Give the table more rows.", False: _MORE_SAMPLES},
     )
-    if unseen:
-        return [
-            f"{summary.samples:,} samples are too few for {summary.rate * max(summary.years):,.4g} events in a period: "
-            f"rarer ones than {unseen:.1g} may be missed, so small chances and high levels are too low. {cure}"
-        ]
-    large = (summary.largest_error or 0) > _LARGE_ERROR
-    return [
-        f"With {summary.samples:,} samples the sampling error is up to {summary.largest_error or 0:.2g}. {cure}"
-    ] * large
+    found = [
+        source.settings.named(
+            f"{source.sampler.count:,} samples are too few for {source.rate.mean * longest:,.4g} events in a period: "
+            f"rarer ones than {rare:.1g} may be missed, so small chances and high levels are too low. "
+            + cures[bool(source.sampler.only_table)]
+        )
+        for source, rare in zip(events.sources, unseen, strict=True)
+        if rare
+    ]
+    if found or (error := summary.largest_error or 0) <= _LARGE_ERROR:
+        return found
+    return [f"With {summary.samples:,} samples the sampling error is up to {error:.2g}. {_MORE_SAMPLES}"]
 
 
 def threshold_warnings(thresholds: Iterable[float], largest: float | None, units: str | None) -> list[str]:
@@ -77,7 +83,10 @@ def unreached_warnings(model: Model, sample: CellSample, events: Events, shares:
         axis=0
     )
     typical = np.maximum(shares @ reached[:, rare] / np.maximum(counts[rare], 1), 1e-300)
-    shown = events.rate.tail_for(0.95, max(events.settings.years))
+    periods = events.settings.return_periods
+    shown = min(
+        [events.rate.tail_for(0.95, max(events.settings.years)), *(1 / (each * events.rate.mean) for each in periods)]
+    )
     share = np.exp(-shown / typical).sum() / _FEW_RUNS * sample.varying / y.shape[1] / sample.modelled
     text = (
         f"Events may well come to cells that no run reached, about {share:.1%} of the map, just beyond its edge. "
@@ -86,12 +95,18 @@ def unreached_warnings(model: Model, sample: CellSample, events: Events, shares:
     return [text] * bool(share > _UNREACHED)
 
 
-def cover_warnings(settings: HazardSettings, shares: dict[str, float], geometry: Geometry) -> list[str]:
+def check_modelled(regions: list[str], shares: Array) -> None:
+    for name in np.array(regions, object)[shares == 0]:
+        raise InputError(f"hazard.regions.{name}: it covers no modelled cell. Check its coordinates and the mask.")
+
+
+def cover_warnings(settings: HazardSettings, places: Places, shares: Iterable[float], geometry: Geometry) -> list[str]:
     """`shares` are those of the regions that are modelled."""
-    found = [
+    found = [text for layer in (places.regions, *places.exposure.values()) for text in layer.warnings]
+    found += [
         f"hazard.regions.{name}: only {share:.1%} of it is modelled, and its chance is for that part alone. "
         "Check its coordinates and the mask, or widen the runs' domain."
-        for name, share in shares.items()
+        for name, share in zip(settings.regions, shares, strict=True)
         if share < _MOSTLY
     ]
     points = {name: site for name, site in settings.sites.items() if (site.x, site.lon) != (None, None)}
@@ -103,8 +118,27 @@ def cover_warnings(settings: HazardSettings, shares: dict[str, float], geometry:
     ]
 
 
-def place_warnings(summary: HazardSummary, geometry: Geometry, settings: HazardSettings) -> list[str]:
-    found = cover_warnings(settings, {name: each.modelled_share for name, each in summary.regions.items()}, geometry)
+def exposure_warnings(name: str, exposure: Exposure, shares: Array | None) -> list[str]:
+    """`shares` are those of its places that are modelled; a raster has none."""
+    found, left = [], f"{exposure.unmodelled / (exposure.total or 1):.1%} of the weight"
+    if exposure.unmodelled or (shares is not None and exposure.unmodelled_places):
+        which = left if shares is None else f"{exposure.unmodelled_places:,} of its {exposure.places:,} places ({left})"
+        found.append(
+            f"hazard.exposure.{name}: no modelled cell lies under {which}. That part is left out, and is not known to "
+            "be safe. Check its coordinates and the mask, or widen the runs' domain."
+        )
+    if shares is not None and (partly := np.sum((shares > 0) & (shares < _MOSTLY))):
+        found.append(
+            f"hazard.exposure.{name}: {partly:,} of its places are only partly modelled, and their chances are for "
+            "that part alone. See their modelled_share."
+        )
+    return found
+
+
+def place_warnings(
+    summary: HazardSummary, geometry: Geometry, settings: HazardSettings, found_places: Places
+) -> list[str]:
+    found = cover_warnings(settings, found_places, [each.modelled_share for each in summary.regions.values()], geometry)
     kinds: dict[str, dict[str, Place]] = {"sites": dict(summary.sites), "regions": dict(summary.regions)}
     return found + [
         f"hazard.{kind}.{name}: the emulator is poor here, where it explains only {max(explained, 0):.0%} of the "

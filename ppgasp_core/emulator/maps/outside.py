@@ -27,6 +27,16 @@ def measure_outside(chances: Array, covered: DesignRange, names: list[str], sett
     return outside
 
 
+def joined_outside(sources: list[Outside], shares: list[float]) -> Outside:
+    """Of all sources, whose inputs may differ."""
+    if len(sources) == 1:
+        return sources[0]
+    sums = {
+        key: np.dot(shares, [getattr(each, key) for each in sources]) for key in ("probability", "in_gaps", "doubted")
+    }
+    return Outside(policy=sources[0].policy, inputs={}, **sums)
+
+
 def outside_columns(covered: DesignRange, x: Array) -> Array:
     """Events × the probabilities that `measure_outside` takes."""
     outside = covered.outside(x)

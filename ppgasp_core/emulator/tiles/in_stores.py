@@ -62,6 +62,14 @@ class _Part:
         return result
 
 
+class _AsText:
+    def __init__(self, function: Callable[..., Totals]) -> None:
+        self.function, self.__name__ = function, function.__name__
+
+    def __call__(self, *arguments: object) -> str:
+        return self.function(*arguments).to_text()
+
+
 @dataclass(frozen=True)
 class StoreWindow:
     """A part of a store's field, as runs of their own."""
@@ -136,6 +144,12 @@ class InStores(Workplace):
         for _, text in resumed(self.pool, self.progress, self.draft, step, label, task, groups, *shared):
             totals.add(Totals.from_text(text))
         return totals
+
+    def in_parts(
+        self, step: str, label: str, function: Callable[..., Totals], items: Sequence[object], *shared: object
+    ) -> Iterator[tuple[int, Totals]]:
+        found = resumed(self.pool, self.progress, self.draft, step, label, _AsText(function), items, *shared)
+        return ((position, Totals.from_text(text)) for position, text in (found if items else ()))
 
     def add(self, small: xr.Dataset) -> None:
         assert self.result is not None

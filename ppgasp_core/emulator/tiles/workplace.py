@@ -4,8 +4,9 @@ An operation declares the `Layout` of its result, and gives a function that turn
 of the result and its `Totals`. The workplace decides where tiles come from, who computes them and where they go.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, TypeVar
@@ -146,6 +147,18 @@ class Workplace(ABC):
         """On one worker."""
         found: Value = self.pool.gather([self.pool.submit(function, *arguments)])[0]
         return found
+
+    def over(self, runs: Runs) -> "Workplace":
+        """The same place, with other runs of the same kind."""
+        other = copy.copy(self)
+        other.runs = runs
+        return other
+
+    def in_parts(
+        self, step: str, label: str, function: Callable[..., Totals], items: Sequence[object], *shared: object
+    ) -> Iterator[tuple[int, Totals]]:
+        """Yield (position, function(item, *shared)) in any order, for work that is not by tiles."""
+        return ((position, function(item, *shared)) for position, item in enumerate(items))
 
     @abstractmethod
     def sample(self, size: int, seed: int) -> Handle:

@@ -46,7 +46,8 @@ def build(session: Session, draft: Draft) -> Outcome:
     candidates = read_design(settings.candidates, TableOptions(), session.inputs) if settings.candidates else None
     if candidates and (gaps := candidates.gaps()):
         raise InputError(next(iter(gaps.values())))
-    asked = settings.runs, hazard.study_events(session) if study.hazard else None, candidates.x if candidates else None
+    own = study.hazard and study.hazard.of_own_emulator
+    asked = settings.runs, own and hazard.study_events(session, own), candidates.x if candidates else None
     found = suggest_runs(session.place(draft), session.fitted(), *asked, study.seed)
     form = candidates.table if candidates else _design_table(session)
     if candidates:
@@ -54,7 +55,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     else:
         table = _like(form, found.runs, (study.runs and study.runs.id) or "run", study.seed)
     write_table(draft.out("suggested.csv"), table, form.delimiter, form.decimal)
-    aim, curve = "hazard map" if study.hazard else "emulator", found.learning_curve.reset_index()
+    aim, curve = "hazard map" if own else "emulator", found.learning_curve.reset_index()
     summary = SuggestionSummary(
         aim=aim,
         uncertainty_left=found.uncertainty_left,

@@ -14,7 +14,7 @@ from .fit import FIT
 from .hazard import by_content
 from .ingest import HELDOUT
 
-_EVENT_KEYS = {"rate", "years", "inputs", "samples", "sampling", "catalogue"}
+_EVENT_KEYS = {"rate", "years", "inputs", "samples", "sampling", "catalogue", "sources"}
 
 
 def _options(session: Session) -> ValidationOptions:
@@ -29,7 +29,7 @@ def _calibrated(session: Session) -> bool:
 
 def _hazard(session: Session) -> HazardSettings | None:
     """The hazard whose events the maps are scored for. Calibrated inputs are not known yet."""
-    hazard = session.study.hazard
+    hazard = session.study.hazard and session.study.hazard.of_own_emulator
     return None if hazard is None or hazard.uses_calibration else hazard
 
 

@@ -1,0 +1,123 @@
+"""Before any cell is counted: calibrates each emulator's counting, and surveys and samples its sources' events."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import InputError
+from ...formats.align import Mismatch, align
+from ...formats.field import Field
+from ...geometry import Geometry
+from ...gp.fitting.candidates import SCORED_CELLS
+from ...gp.fitting.cell_sample import CellSample
+from ...gp.prediction.intervals import FEWEST_RESIDUALS, FEWEST_RUNS
+from ...gp.prediction.model import Model
+from ...results.hazard import Outside
+from ...results.model import ModelSummary
+from ...results.validation import MapScore, Scores
+from ..events import Events, about
+from ..scoring import Standard, yardstick_for
+from ..settings import ValidationOptions
+from ..tiles.workplace import Fitted, Runs, Workplace
+from .job import left_out_scores, left_out_sums
+from .mistakes import unreached_warnings
+from .outside import measure_outside
+from .stream import EventStream, Recipe, event_stream, working_type
+from .survey import Outlook, survey_events
+
+_NOT_CALIBRATED = (
+    f"Too few runs or cells to calibrate the counting (that takes {FEWEST_RUNS} runs and {FEWEST_RESIDUALS} "
+    "varying values), so each event counts by the emulator's median. That leaves out the emulator's error and "
+    "any noise, and tends to understate the far zone. Add runs."
+)
+
+
+@dataclass(frozen=True)
+class Emulated:
+    fitted: Fitted
+    runs: Runs
+
+
+@dataclass(frozen=True)
+class SampledSource:
+    outlook: Outlook
+    stream: EventStream
+    outside: Outside
+
+
+@dataclass(frozen=True)
+class Prepared:
+    standards: list[Standard]
+    """For each emulator."""
+    sources: list[SampledSource]
+    maps: list[MapScore]
+    """Those of the emulator with the largest error."""
+    quality_warnings: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Studied:
+    standard: Standard
+    quality: Scores | None
+    outlooks: dict[str, Outlook]
+    dtype: str
+    warnings: list[str]
+
+
+def check_same_cells(own: Geometry, study: Geometry) -> None:
+    """Of a source's emulator. Its cells must also come in the same order."""
+    field = Field(own, np.float32, lambda window: np.empty(0))
+    try:
+        if align(field, study).read is not field.read:
+            raise Mismatch(f"its cells are {own.describe()}, in another order than the study's {study.describe()}")
+    except Mismatch as error:
+        cause = str(error).rpartition(". ")[0] or error
+        raise InputError(f"load: {cause}. Fit it to runs on the same cells as the study's.") from None
+
+
+def prepare_events(place: Workplace, emulators: Mapping[str | None, Emulated], events: Events) -> Prepared:
+    studied, quality_warnings, warnings = {}, [], []
+    for load, each in emulators.items():
+        own, fitted = events.under(load), each.fitted
+        sample, share = place.over(each.runs).sample(SCORED_CELLS, fitted.seed), own.rate.mean / events.rate.mean
+        found = studied[load] = place.call(study_sample, fitted.model, fitted.summary, sample, own, share)
+        named = str if load is None else own.sources[0].settings.named
+        quality_warnings += map(named, found.quality.warnings if found.quality else [])
+        warnings += map(named, found.warnings)
+    standards = [each.standard for each in studied.values()]
+    if not all(standard.exceedance for standard in standards):
+        standards = [replace(standard, exceedance=None) for standard in standards]
+
+    sources = []
+    for position, (source, share) in enumerate(zip(events.sources, events.shares, strict=True)):
+        fitted, found = emulators[source.settings.load].fitted, studied[source.settings.load]
+        outlook = found.outlooks[source.settings.name]
+        recipe = Recipe(events.settings, source, share, outlook.survey, found.dtype)
+        stream = event_stream(place, fitted, recipe, position, len(events.sources))
+        with about(source.settings):
+            outside = measure_outside(stream.outside, fitted.design_range, list(fitted.inputs), events.settings)
+        outlook = replace(outlook, source=replace(outlook.source, outside=outside.probability, doubted=stream.doubted))
+        sources.append(SampledSource(outlook, stream, outside.model_copy(update={"doubted": stream.doubted})))
+    scored = [each.quality.maps for each in studied.values() if each.quality]
+    worst = max(scored, key=lambda maps: max(each.error or 0 for each in maps), default=[])
+    return Prepared(standards, sources, worst, quality_warnings, warnings)
+
+
+def study_sample(model: Model, summary: ModelSummary, sample: CellSample, events: Events, share: float) -> _Studied:
+    """Calibrates the counting, and scores it by leave-one-out, so that no map is made without a word on its worth.
+
+    `events` are this emulator's, and `share` is their part of all events.
+    """
+    y, settings = sample.values, events.settings
+    span = sample.lowest, float(y.max(initial=sample.lowest))
+    yardstick = yardstick_for(summary, span, ValidationOptions(thresholds=settings.thresholds))
+    standard = Standard.of(model, sample if settings.counting == "calibrated" else None, yardstick, None, events)
+    quality = left_out_scores(left_out_sums(model, y, sample.areas, standard), standard) if y.size else None
+    shares, outlooks = standard.check.weights, {}
+    warnings = unreached_warnings(model, sample, events, shares)
+    warnings += [_NOT_CALIBRATED] * (quality is not None and standard.counting != settings.counting)
+    for source in events.sources:
+        outlooks[source.settings.name] = survey_events(model, y, source, events.question, share * shares)
+    return _Studied(standard, quality, outlooks, working_type(model, summary.typical_wet_value), warnings)
