@@ -23,7 +23,7 @@ from ..results.analyses import CalibrationSummary, PosteriorSummary
 from ..settings import parse
 from ..store.layout import STORES
 from ..surface.cells import surface_of
-from .maps.places import locate
+from .places.finding import locate
 from .tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
 
 _MOST_MEASUREMENTS = 500

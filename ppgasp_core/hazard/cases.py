@@ -27,9 +27,13 @@ def bound(question: Question, side: int, events: list[Array], variances: list[Ar
     sign, centre = 2 * side - 1, weighted(question, events)
     each = zip(question.shares, events, learned, strict=True)
     gap = np.sqrt(sum((share * np.maximum(sign * (other - own), 0)) ** 2 for share, own, other in each))
-    causes = _beta_bound(centre, weighted(question, variances), question.ends[side]), centre + sign * gap
-    logs = [np.log(np.maximum(each, 1e-300)) for each in (centre, *causes)]
-    # On a log scale, so that a low case stays above zero.
+    own = _beta_bound(centre, weighted(question, variances), question.ends[side])
+    return _joined(centre, own, centre + sign * gap, side)
+
+
+def _joined(centre: Array, one: Array, other: Array, side: int) -> Array:
+    """The low or high bound from two independent causes, whose logarithms add in quadrature."""
+    sign, logs = 2 * side - 1, [np.log(np.maximum(each, 1e-300)) for each in (centre, one, other)]
     return centre * np.exp(sign * np.hypot(*(np.maximum(sign * (each - logs[0]), 0) for each in logs[1:])))
 
 

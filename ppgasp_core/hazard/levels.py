@@ -153,7 +153,7 @@ class Levels:
             curves = [(each.central.curve(layer, mass), each.source.tails[:, None]) for each, mass in parts]
             lowest = np.min([each.central.quantiles(layer, np.array([2.0 * mass])) for each, mass in parts], axis=0)
             start, end = (np.maximum(each, lowest) for each in (level, highest(1 / len(parts))))
-            level = _search(start, end, lambda values: sum(curve(values) / tails for curve, tails in curves) > 1)
+            level = _search(start, end, lambda at: np.sum([curve(at) / own for curve, own in curves], axis=0) > 1)
         return self._limited(level, np.sum([1 / each.source.tails for each in self.sources], axis=0) > 1)
 
     def _case(self, side: int, level: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy import stats
 from synthetic import HAZARD, Project, X, Y
 
 import ppgasp_core as pp
-from ppgasp_core.emulator.maps import counting, stream
+from ppgasp_core.emulator.maps import hazard, stream
 from ppgasp_core.emulator.tiles import run_array
 
 PERIODIC = {"angle": {"period": 360}}
@@ -58,8 +58,8 @@ def test_large_runs_give_lazy_maps_and_events_are_not_all_kept(study, monkeypatc
     project = study[0]
     monkeypatch.setattr(run_array, "SMALL_VALUES", 3000)
     monkeypatch.setattr(stream, "_MOST_KEPT_WEIGHTS", 10)
-    counted, real = [], counting.Count.run
-    monkeypatch.setattr(counting.Count, "run", lambda *arguments: counted.append(1) or real(*arguments))
+    counted, real = [], hazard.hazard_maps
+    monkeypatch.setattr(hazard, "hazard_maps", lambda *arguments: counted.append(1) or real(*arguments))
     maps = pp.load(project.out / "model.zarr").hazard(**HAZARD)
     assert dask.is_dask_collection(maps["probability"])
     assert not counted

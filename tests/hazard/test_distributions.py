@@ -75,9 +75,16 @@ def test_catalogue_gives_shape_and_rate_despite_truncation(tmp_path):
     volumes = stats.truncpareto(0.64, 100, scale=1e5).rvs(2000, random_state=0)
     pd.DataFrame({"volume": [*volumes, *[5e3] * 500]}).to_csv(tmp_path / "synthetic.csv", index=False)
     pareto = {"distribution": "log10_pareto", "shape": "catalogue", "low": 5, "high": 7}
-    learned = sample(
-        {"v": pareto}, rate="catalogue", catalogue={"file": str(tmp_path / "synthetic.csv"), "years": 100}, samples=16
-    )[2].learned
+    learned = (
+        sample(
+            {"v": pareto},
+            rate="catalogue",
+            catalogue={"file": str(tmp_path / "synthetic.csv"), "years": 100},
+            samples=16,
+        )[2]
+        .sources[0]
+        .learned
+    )
     assert abs(learned["v.shape"].mean - 0.64) < 3 * learned["v.shape"].sd < 0.07
     assert learned["rate"].mean == pytest.approx(20, abs=0.01)
 
@@ -110,7 +117,7 @@ def test_pooling_recovers_the_slope_of_a_volcano_with_few_flows(tmp_path, poolin
     table.to_csv(tmp_path / "synthetic.csv", index=False)
     law = {"distribution": "friction_law", "given": "v", "file": str(tmp_path / "synthetic.csv"), "volcano": "v0"}
     alone, pooled = (
-        sample({"v": 6, "f": law | {"pooling": kind}}, samples=16)[2].learned for kind in ("none", pooling)
+        sample({"v": 6, "f": law | {"pooling": kind}}, samples=16)[2].sources[0].learned for kind in ("none", pooling)
     )
     assert abs(pooled["f.slope"].mean - table.slope.iloc[0]) < 2.5 * pooled["f.slope"].sd
     assert pooled["f.slope"].sd < alone["f.slope"].sd

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import expit
 
 from ppgasp_core.hazard.distributions import CASES, FrictionLaw, Log10Pareto
 from ppgasp_core.hazard.map_check import SHARED_ERROR, MapCheck
 from ppgasp_core.hazard.occurrence import Rate
-from ppgasp_core.hazard.tally import _joined
+from ppgasp_core.hazard.cases import _joined, beta_quantile
 
 UNIFORM = np.random.default_rng(0).random((50, 2))
 
@@ -46,3 +47,10 @@ def test_the_maps_error_is_the_part_of_the_runs_errors_that_many_events_do_not_a
     shared, own = (random.standard_normal((50_000, 20)) * np.sqrt(part) for part in (SHARED_ERROR, 1 - SHARED_ERROR))
     expected = np.std(shared @ shares) / np.std((shared + own) @ shares)
     assert MapCheck.of((1,), shares, None).shrink == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("end", [0.005, 0.025, 0.25, 0.975])
+def test_the_quick_beta_quantile_is_the_exact_one(end):
+    p, size = (each.ravel() for each in np.meshgrid(expit(np.linspace(-16, 9, 51)), np.geomspace(1e-3, 1e13, 65)))
+    found, exact = beta_quantile(p * size, (1 - p) * size, end), stats.beta.ppf(end, p * size, (1 - p) * size)
+    assert np.all(np.abs(found - exact) <= 0.1 * np.abs(exact - p) + 1e-6 * p)

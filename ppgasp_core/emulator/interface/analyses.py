@@ -85,7 +85,7 @@ def suggest(
     count, seed = parse(SuggestSettings, {"runs": runs}, "suggest").runs, whole_number(seed, "seed")
     settings, objects = (None, {}) if hazard is None else hazard_settings(hazard, emulator._fitted.inputs)
     own = settings and settings.of_own_emulator
-    events = own and build_events(own, emulator._fitted.inputs, seed, objects=objects)
+    events = build_events(own, emulator._fitted.inputs, seed, objects=objects) if own else None
     pool = None if candidates is None else emulator._inputs(candidates, "candidates")
     found = suggest_runs(
         emulator._place(), emulator._fitted, count, events, None if pool is None else pool.values, seed

@@ -75,7 +75,7 @@ class _Objects:
         return keys
 
 
-def _plain(value: object) -> object:
+def _plain(value: object) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

@@ -93,7 +93,7 @@ def _maps(count: Count, models: Sequence[Model], runs: list[Array]) -> dict[str,
     levels = _levels(count, own, [runs[at] for at in count.emulators]) if question.level_rates.size else None
 
     def add(source: int, _: slice, block: EventBlock, weights: Weights) -> None:
-        own[source].count(block, weights, tallies[source], levels and levels.sources[source])
+        own[source].count(block, weights, tallies[source], levels.sources[source] if levels else None)
 
     return count.run(tallies, add, levels)
 
@@ -102,7 +102,7 @@ def _levels(count: Count, counters: list[Counter], runs: list[Array]) -> Levels:
     """From each source's counter and runs."""
     question, sources = count.question, []
     for source, counter, stream in zip(question.sources, counters, count.streams, strict=True):
-        points = counter.exceedance and counter.exceedance.quadrature(source.tails.min(), stream.count)
+        points = counter.exceedance.quadrature(source.tails.min(), stream.count) if counter.exceedance else None
         sources.append(SourceLevels(question, source, counter.level_scale(), points))
     limits = [source.ceiling for source in question.sources if source.ceiling]
     growth, spread = np.max(limits or [(0, 0)], axis=0)

@@ -45,8 +45,8 @@ def map_hazard(
     settings, geometry, names = events.settings, place.runs.geometry, events.question.variables()
     places = find_places(settings, geometry, resample)
     place.prepare(_layout(place.runs, names, events))
-    known = {None: Emulated(fitted, place.runs), **(saved or {})}
-    emulators = {load: known[load] for load in (None, *settings.loads) if events.under(load).sources}
+    loads = dict.fromkeys(each.settings.load for each in events.sources)
+    emulators = {load: Emulated(fitted, place.runs) if load is None else (saved or {})[load] for load in loads}
     ready = prepare_events(place, emulators, events)
     count = Count(
         replace(events.question, sources=tuple(each.outlook.source for each in ready.sources)),
@@ -103,7 +103,7 @@ def map_hazard(
     warnings += sampling_warnings(summary, events, [each.outlook.unseen for each in ready.sources])
     warnings += place_warnings(summary, geometry, settings, places)
     for name, (found, table) in exposed.items():
-        warnings += exposure_warnings(name, found, table and table.places["modelled_share"].values)
+        warnings += exposure_warnings(name, found, table.places["modelled_share"].values if table else None)
     largest = float(totals.maxima["largest"]) if totals.maxima else None
     warnings += threshold_warnings(settings.thresholds, largest, geometry.units)
     return Mapped(summary, warnings, names, totals.signatures, tables)

@@ -8,6 +8,7 @@ import numpy as np
 from ...analysis.scores import Sums
 from ...gp.arrays import Array, varies
 from ...gp.prediction.model import Model
+from ...results.base import Json
 from ...results.validation import Scores
 from ..scoring import Standard, score_cells
 from ..tiles.workplace import Runs
@@ -28,14 +29,14 @@ class Job:
 
     def left_out(self, models: Sequence[Model], runs: Sequence[Array], areas: Array) -> Sums:
         """The scores' sums for some cells, each under its emulator's number and its name."""
-        found = {}
+        found: Sums = {}
         for at, (model, y, standard) in enumerate(zip(models, runs, self.standards, strict=True)):
             if (varying := varies(model.transform.dry.snapped(y))).any():
                 sums = left_out_sums(model, y[:, varying], areas[varying], standard)
                 found |= {f"{at} {name}": values for name, values in sums.items()}
         return found
 
-    def place_scores(self, sums: Sums) -> dict[str, float | None]:
+    def place_scores(self, sums: Sums) -> Json:
         """From `left_out`: those of the emulator that explains least."""
         found = []
         for at, standard in enumerate(self.standards):

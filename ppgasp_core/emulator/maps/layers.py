@@ -13,6 +13,7 @@ from ...gp.prediction.model import Model
 from ...hazard.counting_limits import CELLS_AT_ONCE, HITS_AT_ONCE, OUTCOMES
 from ...hazard.sampling import BLOCK_SAMPLES
 from ...hazard.tally import Tally, Weights
+from ...results.base import Json
 from ...surface.cover import Cover, counted
 from ..places.layer import Layer
 from ..tiles.totals import Totals
@@ -52,7 +53,7 @@ class Counted:
     """The maps, and `classes`: classes × thresholds of the event probability. NaN where a place is not modelled."""
     totals: Totals = field(default_factory=Totals)
     """Some of those, summed by weight. `amounts` is as in `add_amounts`, after `Count.sides` × thresholds."""
-    scores: dict[int, dict[str, float | None]] = field(default_factory=dict)
+    scores: dict[int, Json] = field(default_factory=dict)
 
     def add(self, places: Array, found: Totals) -> None:
         self.totals.add(Totals(found.sums))

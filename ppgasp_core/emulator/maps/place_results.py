@@ -11,6 +11,7 @@ from ...gp.arrays import Array
 from ...gp.prediction.model import Model
 from ...hazard.breakdown import InputClasses
 from ...hazard.probabilities import share_of
+from ...results.base import Json
 from ...results.hazard import Breakdown, ExposedPlace, Exposure, ExposureCurve, InputShares, RegionChances, Site
 from ...store.layout import STORES
 from ...surface.cover import Cover
@@ -149,7 +150,7 @@ def modelled_shares(layer: Layer, modelled: Array, covered: Array) -> Array:
     return share_of(modelled, covered) * layer.share_on_map
 
 
-def _listed(maps: dict[str, Array], at: int) -> dict[str, list[object]]:
+def _listed(maps: dict[str, Array], at: int) -> Json:
     return {name: values[..., at].tolist() for name, values in maps.items()}
 
 

@@ -78,7 +78,7 @@ def check_same_cells(own: Geometry, study: Geometry) -> None:
 
 
 def prepare_events(place: Workplace, emulators: Mapping[str | None, Emulated], events: Events) -> Prepared:
-    studied, quality_warnings, warnings = {}, [], []
+    studied, quality_warnings, warnings = {}, list[str](), list[str]()
     for load, each in emulators.items():
         own, fitted = events.under(load), each.fitted
         sample, share = place.over(each.runs).sample(SCORED_CELLS, fitted.seed), own.rate.mean / events.rate.mean

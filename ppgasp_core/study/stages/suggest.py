@@ -47,7 +47,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     if candidates and (gaps := candidates.gaps()):
         raise InputError(next(iter(gaps.values())))
     own = study.hazard and study.hazard.of_own_emulator
-    asked = settings.runs, own and hazard.study_events(session, own), candidates.x if candidates else None
+    asked = settings.runs, hazard.study_events(session, own) if own else None, candidates.x if candidates else None
     found = suggest_runs(session.place(draft), session.fitted(), *asked, study.seed)
     form = candidates.table if candidates else _design_table(session)
     if candidates:
