@@ -25,7 +25,7 @@ SOURCES = [
     }
     for name, rate, low, high in (("small", 0.15, 1.1, 2.45), ("large", 0.05, 2.45, 2.9))
 ]
-ASKED = {"years": [5], "thresholds": [0.5, 1.5], "samples": 2048, "sources": SOURCES}
+ASKED = {"years": [5], "thresholds": [0.5, 1.5], "sources": SOURCES}
 ROWS, COLUMNS, PEOPLE = RANDOM.integers(0, 10, 60), RANDOM.integers(0, 14, 60), RANDOM.integers(1, 30, 60)
 NAMES = ["=1+1", "<b>Café</b>", "007", *(f"house {number}" for number in range(57))]
 BLOCKS = {
