@@ -1,5 +1,6 @@
 """The manual's commands and examples work as they are printed."""
 
+import math
 import os
 import re
 import runpy
@@ -10,6 +11,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import rasterio
 from ppgasp_flows.cli import parser
@@ -45,7 +47,8 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 def test_study_examples_are_valid(page):
     for block in blocks(page, "toml"):
         tables = tomllib.loads(block)
-        tables |= {"hazard": HAZARD | tables["hazard"]} if "hazard" in tables else {}
+        usual = {key: HAZARD[key] for key in ("years", "thresholds")} if "sources" in block else HAZARD
+        tables |= {"hazard": usual | tables["hazard"]} if "hazard" in tables else {}
         runs = None if "load" in tables.get("model", {}) else {"design": "c", "stack": "d"}
         Study.model_validate({"name": "a", "workdir": "b", "runs": runs} | tables)
 
@@ -93,3 +96,9 @@ def test_the_tutorial_word_for_word_in_a_new_environment(tmp_path):
     with rasterio.open(folder / "slide/slide.out/maps/probability_50y_above_1.tif") as tiff:
         near, far = (value[0] for value in tiff.sample([(400_030, 5_200_350), (400_790, 5_200_590)]))
     assert near > 0.9 > 0.01 > far
+    with rasterio.open(folder / "slide/slide.out/maps/return_level_475y.tif") as tiff:
+        (depth,) = next(tiff.sample([(400_030, 5_200_350)]))
+    # That close to the source the depth is the log volume less 3. One slide in 47.5 is larger.
+    assert depth == pytest.approx(1 - math.log10(1 / 47.5 * (1 - 10**-1.2) + 10**-1.2) / 0.6, abs=0.05)
+    chances = pd.read_csv(folder / "slide/slide.out/exposure/homes.csv", index_col="name")["probability_50y_above_0.5"]
+    assert chances["Upper farm"] > chances["Mill"] > chances["Lower street"] > chances["Chapel hill"] == 0
