@@ -77,14 +77,13 @@ def _places(table: Table, geometry: Geometry) -> list[Window]:
         labels[dim] = (
             table.texts(dim) if dim in geometry.coords and geometry.axis(dim) is None else table.numbers([dim])[:, 0]
         )
-    windows, surface = [], surface_of(geometry)
+    places = {}
     for row, point in enumerate(points):
-        with blamed_on(f"{table.path}: line {table.lines[row]}"):
-            place = parse(
+        with blamed_on(key := f"{table.path}: line {table.lines[row]}"):
+            places[key] = parse(
                 PlaceSettings, point | {"at": {dim: values[row] for dim, values in labels.items()}}, "its place"
             )
-            windows.append(tuple(slice(at, at + 1) for at in locate(place, geometry, surface)))
-    return windows
+    return [tuple(slice(at, at + 1) for at in index) for index in locate(places, geometry, surface_of(geometry))]
 
 
 def _known_values(inputs: dict[str, InputSettings], given: dict[str, float | str]) -> dict[str, float]:

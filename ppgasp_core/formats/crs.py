@@ -55,13 +55,17 @@ def reproject_points(source: str, target: str, x: Any, y: Any) -> tuple[list[flo
     return transform(parse_crs(source), parse_crs(target), x, y)  # type: ignore[no-any-return]
 
 
+@lru_cache
 def projection(source: str, target: str) -> Callable[[Any, Any], Any]:
     """Moves arrays of east and north. Unlike `reproject_points`, it gives NaN for a point that has no place."""
     import pyproj
 
     if same_crs(source, target):
         return lambda east, north: np.array([east, north], float)
-    mover = pyproj.Transformer.from_crs(parse_crs(source).to_wkt(), parse_crs(target).to_wkt(), always_xy=True)
+    try:
+        mover = pyproj.Transformer.from_crs(parse_crs(source).to_wkt(), parse_crs(target).to_wkt(), always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(f"there is no way from {source[:60]} to {target[:60]}. Save it in the runs' system") from None
 
     def moved(east: Any, north: Any) -> Any:
         # As lists, since pyproj takes an array of one value for a number.

@@ -125,10 +125,6 @@ def _cut_at_antimeridian(polygons: list[list[Any]]) -> list[list[Any]]:
     return [[np.array(ring.coords) for ring in (part.exterior, *part.interiors)] for part in parts if part.area]
 
 
-def polygon_parts(polygon: dict[str, Any]) -> list[Any]:
-    return list(polygon["coordinates"]) if polygon["type"] == "MultiPolygon" else [polygon["coordinates"]]
-
-
 def positions_crs(geometry: Geometry) -> str | None:
     """A field in a projected system may have only longitudes and latitudes as its positions."""
     if geometry.position_names is None or geometry.crs is None:

@@ -285,7 +285,7 @@ class HazardSettings(Settings):
     sites: dict[str, PlaceSettings] = {}
     """Named places that get a hazard curve."""
     regions: dict[str, str] = {}
-    """Named areas, each a GeoJSON file or a mask, that get the probability of being hit anywhere."""
+    """Named areas, each a file of polygons or a mask, that get the probability of being hit anywhere."""
     exposure: dict[str, ExposureSettings] = {}
     """Named files of places. A path in place of the table means the same."""
 

@@ -46,8 +46,8 @@ def touched(parts: Any, owners: Any, places: int, surface: Surface) -> tuple[Cov
         else:
             shapes, which = _halved(shapes, which)
             for shape, cells, common in overlaps(Outlines.of(shapes), surface):
-                some = Cover.of(places, owners[which[shape]], cells, cells + 1)
-                stretches.append(np.array([some.place, some.start, some.stop]))
+                part = Cover.of(places, owners[which[shape]], cells, cells + 1)
+                stretches.append(np.array([part.place, part.start, part.stop]))
                 np.add.at(on_map, which[shape], common)
     cover, highest = Cover.of(places, *np.hstack(stretches)), np.zeros(places, int)
     # Of a place with several kinds of parts, areas count before lines, and lines before points.

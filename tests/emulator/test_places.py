@@ -40,7 +40,7 @@ AREAS = np.array(
 
 
 def places(geometry=GRID, **keys):
-    return find_places(HazardSettings(rate=1, years=1, thresholds=1, inputs={}, **keys), geometry, False)
+    return find_places(HazardSettings(rate=1, years=1, thresholds=1, inputs={"a": 1}, **keys), geometry, False)
 
 
 def layer_of(path, geometry=GRID, **keys):
@@ -203,6 +203,13 @@ def test_an_island_across_the_antimeridian(tmp_path, crs):
     assert (layer.cover.start.tolist(), layer.cover.stop.tolist(), layer.share_on_map[0]) == ([3], [7], 1)
 
 
+def test_a_district_round_the_pole_is_refused(tmp_path):
+    geometry = Geometry.grid(np.array([-85.0, -80]), 10.0 * np.arange(36), "EPSG:4326")
+    path = save(tmp_path / "a.gpkg", np.array([shapely.Point(1, 2).buffer(1e6)]), "EPSG:3031", {"n": np.ones(1)})
+    with pytest.raises(InputError, match="round a pole"):
+        layer_of(path, geometry)
+
+
 def raster(path, values, place, crs=CRS):
     height, width = values.shape
     with rasterio.open(path, "w", "GTiff", width, height, 1, crs, place, "float32", -9999) as file:
@@ -230,6 +237,13 @@ def test_a_raster_gives_each_cell_its_share_of_each_pixel(tmp_path, monkeypatch,
     np.testing.assert_allclose(layer.weights @ cells_of(layer.cover, len(cells)), expected, atol=2e-3)
     in_bounds = density @ shapely.area(shapes & shapely.box(*surface_of(geometry).bounds()))
     assert (layer.names, layer.weights.sum() + layer.off_map) == (None, pytest.approx(in_bounds, rel=1e-5))
+
+
+def test_a_raster_whose_longitudes_wrap(tmp_path):
+    people = xr.DataArray([[1.0, 2, 3, 4]] * 2, {"lat": [0.5, 1.5], "lon": [178.5, 179.5, -179.5, -178.5]})
+    people.rename("people").to_netcdf(tmp_path / "a.nc")
+    layer = layer_of(tmp_path / "a.nc", Geometry.grid(np.array([0.5, 1.5]), np.array([179.0, 181]), "EPSG:4326"))
+    np.testing.assert_allclose(layer.weights, [3, 7, 3, 7])
 
 
 def test_a_raster_with_undeclared_gaps_is_refused(tmp_path):

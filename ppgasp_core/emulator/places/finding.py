@@ -34,10 +34,8 @@ class Places:
 
 def find_places(settings: HazardSettings, geometry: Geometry, resample: bool) -> Places:
     surface = surface_of(geometry) if settings.sites or settings.regions or settings.exposure else None
-    sites, exposure = {}, {}
-    for name, place in settings.sites.items():
-        with blamed_on(f"hazard.sites.{name}"):
-            sites[name] = locate(place, geometry, surface)
+    indices = locate({f"hazard.sites.{name}": place for name, place in settings.sites.items()}, geometry, surface)
+    sites, exposure = dict(zip(settings.sites, indices, strict=True)), {}
     regions = _regions(settings.regions, geometry, surface, resample)
     for name, entry in settings.exposure.items():
         with blamed_on(f"hazard.exposure.{name}"):
@@ -78,14 +76,19 @@ def _mask_stretches(path: str, geometry: Geometry, resample: bool) -> Any:
     return np.concatenate(changes).reshape(-1, 2).T
 
 
-def locate(place: PlaceSettings, geometry: Geometry, surface: Surface | None) -> tuple[int, ...]:
-    """The index of the cell at a place."""
-    index = {dim: _labelled(geometry, dim, label) for dim, label in place.at.items()}
-    if place.x is not None or place.lon is not None:
-        index |= _cell_at(place, geometry, surface)
-    if open_dims := [dim for dim, size in geometry.sizes.items() if dim not in index and size > 1]:
-        raise InputError(f"it does not say where along {listing(open_dims)}. Add at = {{ {open_dims[0]} = … }}")
-    return tuple(index.get(dim, 0) for dim in geometry.dims)
+def locate(places: dict[str, PlaceSettings], geometry: Geometry, surface: Surface | None) -> list[tuple[int, ...]]:
+    """The index of the cell at each place. The keys say in errors where a place was given."""
+    found = []
+    on_ground = _ground_indices(
+        {key: at for key, at in places.items() if (at.x, at.lon) != (None, None)}, geometry, surface
+    )
+    for key, place in places.items():
+        with blamed_on(key):
+            index = {dim: _labelled(geometry, dim, label) for dim, label in place.at.items()} | on_ground.get(key, {})
+            if open_dims := [dim for dim, size in geometry.sizes.items() if dim not in index and size > 1]:
+                raise InputError(f"it does not say where along {listing(open_dims)}. Add at = {{ {open_dims[0]} = … }}")
+        found.append(tuple(index.get(dim, 0) for dim in geometry.dims))
+    return found
 
 
 def _labelled(geometry: Geometry, dim: str, label: str | float) -> int:
@@ -118,19 +121,38 @@ def position_of(place: PlaceSettings, geometry: Geometry) -> tuple[float, float]
     return east, north
 
 
-def _cell_at(place: PlaceSettings, geometry: Geometry, surface: Surface | None) -> dict[str, int]:
-    if surface is None:
-        raise InputError("the runs have no x and y coordinates. Name the cell with at = { … }, or set runs.coordinates")
-    (x, y), (west, south, east, north) = position_of(place, geometry), surface.bounds()
+def _ground_indices(
+    places: dict[str, PlaceSettings], geometry: Geometry, surface: Surface | None
+) -> dict[str, dict[str, int]]:
+    """All at once, as each search of a mesh passes over its faces."""
+    positions, found = [], {}
+    for key, place in places.items():
+        with blamed_on(key):
+            if surface is None:
+                raise InputError(
+                    "the runs have no x and y coordinates. Name the cell with at = { … }, or set runs.coordinates"
+                )
+            positions.append(position_of(place, geometry))
+    if surface is None or not positions:
+        return {}
+    for key, (x, y), cell in zip(places, positions, surface.cells_at(*np.array(positions, float).T), strict=True):
+        with blamed_on(key):
+            index = np.unravel_index(cell if cell >= 0 else _nearest(x, y, surface), surface.shape)
+        found[key] = dict(zip(surface.dims, map(int, index), strict=True))
+    return found
+
+
+def _nearest(x: float, y: float, surface: Surface) -> int:
+    """For a site that no cell covers. Only among scattered points does another stand in."""
+    west, south, east, north = surface.bounds()
     if not (west <= surface.on_map(x) <= east and south <= y <= north):
         raise InputError(
             f"it lies off the map: x = {x:.10g}, y = {y:.10g} is not within {west:.10g} to {east:.10g} and "
             f"{south:.10g} to {north:.10g}. Check it"
         )
-    cell = surface.nearest(x, y) if isinstance(surface, Scattered) else surface.cell_at(x, y)
-    if cell is None:
+    if not isinstance(surface, Scattered):
         raise InputError(f"it lies off the mesh: no cell covers x = {x:.10g}, y = {y:.10g}. Check it")
-    return dict(zip(surface.dims, map(int, np.unravel_index(cell, surface.shape)), strict=True))
+    return surface.nearest(x, y)
 
 
 def masked_site(name: str) -> InputError:

@@ -42,7 +42,7 @@ def feature_layer(features: Features, entry: ExposureSettings, geometry: Geometr
         warnings.append(f"there is no position for {features.where(nowhere)}, so no result either.")
     parts, owners = _placed(features, *single_parts(features.shapes, np.arange(count)), crs, surface, warnings)
     cover, shares = touched(parts, owners, count, surface)
-    _check_whereabouts(features, crs, surface, np.count_nonzero(shares), warnings)
+    _check_whereabouts(features, crs, surface, int(np.count_nonzero(shares)), warnings)
     positions, order = np.full((count, 2), np.nan), np.lexsort((shapely.length(parts), shapely.area(parts)))
     # Of a feature's largest part, which comes last.
     positions[owners[order]] = shapely.get_coordinates(shapely.point_on_surface(parts[order]))
@@ -170,8 +170,11 @@ def _short_way(parts: Any) -> Any:
     boxes, parts = shapely.bounds(parts), parts.copy()
     for at in np.flatnonzero(boxes[:, 2] - boxes[:, 0] > 180):
         points = shapely.get_coordinates(getattr(parts[at], "exterior", parts[at]))
-        if 180 < np.abs(np.diff(points[:, 0])).max() < 360:
+        steps = np.abs(np.diff(points[:, 0]))
+        if ((steps > 180) & (steps < 360 - 1e-6) & (np.abs(points[1:, 1]) < 89.9)).any():
             east = np.unwrap(points[:, 0], period=360)
+            if np.ptp(east) > 360 - 1e-6:
+                raise InputError("an outline goes round a pole or the globe. Cut it at the antimeridian")
             first = (east.min() + east.max()) / 2 - 180
             points = shapely.get_coordinates(parts[at])
             points[:, 0] -= 360 * np.floor((points[:, 0] - first) / 360)

@@ -13,6 +13,7 @@ from ...formats.field import Field, Request
 from ...formats.maps import positions_crs
 from ...formats.readers import open_field
 from ...geometry import Geometry
+from ...grid_mapping import in_degrees
 from ...hazard.settings import ExposureSettings
 from ...surface.boxes import extent, meets
 from ...surface.cells import Surface, edges_of
@@ -21,7 +22,7 @@ from ...surface.overlaps import GRAZING, Outlines, overlaps, turns
 from .from_features import off_the_map
 from .layer import Layer
 
-MOST_CELLS = 50_000_000
+MOST_CELLS = 20_000_000
 _WINDOW_SIDE = 512
 
 
@@ -41,6 +42,7 @@ def raster_layer(entry: ExposureSettings, geometry: Geometry, surface: Surface) 
             x, y = move(*corners.reshape(2, -1)).reshape(corners.shape)
             some, shared, lost = _shared_out(x, y, values, surface)
             cells, amounts, off_map = [*cells, *some], [*amounts, *shared], off_map + lost
+            _check_count(sum(map(len, cells)))
         found, weights = _summed(np.concatenate(cells), np.concatenate(amounts))
         if not len(found):
             y, x = (field.geometry.coords[name].values for name in field.geometry.position_names or ())
@@ -68,10 +70,10 @@ def _nearness(source: str | None, target: str | None, surface: Surface) -> Calla
     x, y = projection(target, source)(x, y) if source and target else (x, y)
     if np.isnan(x).any():
         return lambda boxes: np.ones(np.shape(boxes[0]), bool)
-    if in_degrees := parse_crs(source).is_geographic if source else surface.geographic:
+    if geographic := parse_crs(source).is_geographic if source else surface.geographic:
         x = x[len(x) // 2] + (x - x[len(x) // 2] + 180) % 360 - 180
     box = extent(np.array([x, y, x, y])) + 0.05 * np.array([-np.ptp(x), -np.ptp(y), np.ptp(x), np.ptp(y)])
-    shifts = np.outer([-360, 0, 360] if in_degrees else [0], [1, 0, 1, 0])
+    shifts = np.outer([-360, 0, 360] if geographic else [0], [1, 0, 1, 0])
     return lambda boxes: np.any([meets(boxes, box + shift) for shift in shifts], axis=0)
 
 
@@ -80,6 +82,8 @@ def _pixels(field: Field, is_near: Callable[[Any], Any]) -> Iterator[tuple[Any, 
     own, edges = field.geometry, []
     for name in reversed(own.position_names or ()):
         at = own.coords[name].set_dims(own.dims).transpose(*own.dims).values.astype(float)
+        if in_degrees(own):
+            at = np.unwrap(np.unwrap(at, period=360), period=360, axis=0)
         at = edges_of(at) if at.shape[0] > 1 else at
         at = edges_of(at.T).T if at.shape[1] > 1 else at
         edges.append(np.broadcast_to(at, np.add(own.shape, 1)))
@@ -109,8 +113,7 @@ def _shared_out(x: Any, y: Any, values: Any, surface: Surface) -> tuple[list[Any
     for pixel, cells, common in overlaps(pixels, surface):
         found.append((pixel, cells, common))
         taken += np.bincount(pixel, common, len(values))
-        if (count := count + len(cells)) > MOST_CELLS:
-            raise InputError(f"it spreads over more than {MOST_CELLS:,} cells. Give its amounts as points or districts")
+        _check_count(count := count + len(cells))
     # Where cells overlap, as repeated points do, a pixel still gives no more than it holds.
     density = values / np.maximum(np.maximum(pixels.measures, taken), 1e-300)
     sums = [_summed(cells, density[pixel] * common) for pixel, cells, common in found]
@@ -123,6 +126,11 @@ def _shared_out(x: Any, y: Any, values: Any, surface: Surface) -> tuple[list[Any
         [amounts for _, amounts in sums],
         float(lost[lost > 100 * GRAZING * held].sum()),
     )
+
+
+def _check_count(cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"it spreads over more than {MOST_CELLS:,} cells. Give its amounts as points or districts")
 
 
 def _summed(cells: Any, amounts: Any) -> tuple[Any, Any]:
