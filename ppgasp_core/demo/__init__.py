@@ -27,9 +27,9 @@ DEMOS = {
     ),
     "tsunami": Demo(
         "tsunami",
-        ("land.nc",),
+        ("land.nc", "made-up-buildings.csv"),
         "ppgasp-demo-tsunami",
-        "The demo is an illustration on real ANUGA runs. Its coast and its waves' rates are made up.",
+        "The demo is an illustration on real ANUGA runs. Its coast, its buildings and its waves' rates are made up.",
     ),
 }
 

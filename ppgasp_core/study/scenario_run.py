@@ -32,6 +32,8 @@ from .terrain import read_terrain
 
 PICTURE = "scenario.png"
 _STAGE = "scenario"
+_MOST_SPANS = 100
+"""Of an input's range. So far beyond it, a value is a slip, such as a volume in place of its logarithm."""
 _NO_THRESHOLDS = "Neither [hazard] nor [validation] has thresholds, so no chances were mapped. Give some for them."
 
 
@@ -147,11 +149,12 @@ def _build(session: Session, scenario: Scenario, draft: Draft) -> list[str]:
     study, options = session.study, scenario.options
     session.pool = session.pool_for(session.store("model.zarr").geometry.cells)
     place, fitted = session.place(draft), session.fitted()
+    alarms = _beyond_the_runs(scenario, fitted)
     rule = chance_rule(place, fitted) if options.thresholds else None
     found = predict(place, fitted, scenario.x, [scenario.label], options, rule)
     store, names = FieldStore(draft.out("predictions.zarr")), found.variables
-    alarms = _beyond_the_runs(scenario, fitted)
     doubts = [*(text for stage in session.records for text in session.warnings(stage)), *found.doubts]
+    doubts += _validation_warnings(session)
     warnings = doubts + [_NO_THRESHOLDS] * (rule is None)
     if store.geometry.position_names is None:
         warnings.append(f"{NO_POSITIONS} The scenario's values are in predictions.zarr.")
@@ -174,6 +177,13 @@ def _build(session: Session, scenario: Scenario, draft: Draft) -> list[str]:
     return warnings
 
 
+def _validation_warnings(session: Session) -> list[str]:
+    """If this very model has been validated."""
+    record, model = session.workdir.last_record("validate"), digest(session.records["fit"]["fingerprint"])
+    own = record and model.startswith(record["ingredients"]["fit result"])
+    return list(record["summary"]["warnings"]) if record and own else []
+
+
 def _beyond_the_runs(scenario: Scenario, fitted: Fitted) -> list[str]:
     covered = fitted.design_range
     *beyond, in_gap = covered.far(scenario.x)[0]
@@ -185,6 +195,8 @@ def _beyond_the_runs(scenario: Scenario, fitted: Fitted) -> list[str]:
         if far
     ] + ["no run lies near this combination of inputs"] * bool(in_gap)
     cause = "; ".join(causes)
+    if covered.overshoot(scenario.x).max() > _MOST_SPANS:
+        raise InputError(f"scenario: {cause}. That is too far for any prediction. Check the units.")
     return [f"OUTSIDE THE RUNS: {cause}. These maps are a guess, and their bounds may not hold."] * bool(causes)
 
 

@@ -94,6 +94,18 @@ def test_inputs_beyond_the_runs_are_told_on_the_picture_too(fitted, capsys):
     assert "OUTSIDE THE RUNS: size is 9" in told and "angle" not in told
     assert alarm_share(folder) > 0.02
     assert "OUTSIDE" in json.loads((folder / "scenario.json").read_text())["warnings"][-1]
+    assert main(["predict", str(fitted.study), "--at", "size=2e6", "angle=0"]) == 2
+    assert "Check the units" in capsys.readouterr().err
+
+
+def test_a_poor_emulator_is_called_so(project, no_picture, capsys):
+    project.train.assign(size=project.train["size"].to_numpy()[::-1]).to_csv(project.folder / "train.csv", index=False)
+    poor = project.write(**QUICK).run("validate").summaries["validate"]["warnings"]
+    predict(project, *AT)
+    assert poor[0] in capsys.readouterr().err
+    project.set_runs(24)
+    predict(project, *AT)
+    assert poor[0] not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
