@@ -99,7 +99,7 @@ def test_inputs_beyond_the_runs_are_told_on_the_picture_too(fitted, capsys):
 
 
 def test_a_poor_emulator_is_called_so(project, no_picture, capsys):
-    project.train.assign(size=project.train["size"].to_numpy()[::-1]).to_csv(project.folder / "train.csv", index=False)
+    project.train.assign(run=np.random.default_rng(0).permutation(24)).to_csv(project.folder / "train.csv", index=False)
     poor = project.write(**QUICK).run("validate").summaries["validate"]["warnings"]
     predict(project, *AT)
     assert poor[0] in capsys.readouterr().err
