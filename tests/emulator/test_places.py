@@ -203,6 +203,15 @@ def test_an_island_across_the_antimeridian(tmp_path, crs):
     assert (layer.cover.start.tolist(), layer.cover.stop.tolist(), layer.share_on_map[0]) == ([3], [7], 1)
 
 
+def test_countries_on_the_far_side_of_the_globe_do_not_hold_the_map(tmp_path):
+    boxes = [(60, -30, 90, 30), (-118, 14, -86, 33), (-30, -10, 0, 10), (-180, -90, 180, 90)]
+    shapes = [shapely.geometry.mapping(shapely.box(*box)) for box in boxes]
+    layer = layer_of(geojson(tmp_path / "a.geojson", shapes[:3]))
+    assert cells_of(layer.cover, 108).sum(axis=1).tolist() == [0, 108, 0]
+    with pytest.raises(InputError, match="feature 4 reaches beyond"):
+        layer_of(geojson(tmp_path / "a.geojson", shapes))
+
+
 def test_a_district_round_the_pole_is_refused(tmp_path):
     geometry = Geometry.grid(np.array([-85.0, -80]), 10.0 * np.arange(36), "EPSG:4326")
     path = save(tmp_path / "a.gpkg", np.array([shapely.Point(1, 2).buffer(1e6)]), "EPSG:3031", {"n": np.ones(1)})

@@ -10,16 +10,17 @@ from ...errors import InputError, listing
 from ...formats.blame import blamed_on
 from ...formats.crs import parse_crs, projection, same_crs
 from ...formats.features import Features, read_drawn
-from ...formats.maps import LON_LAT, positions_crs
+from ...formats.maps import positions_crs
 from ...formats.numbers import decimal_evidence, parse_number
 from ...formats.table import cell_text, plain_name
 from ...geometry import Geometry
 from ...gp.arrays import Array
 from ...hazard.settings import ExposureSettings
-from ...surface.boxes import extent, meets
+from ...surface.boxes import meets
 from ...surface.cells import Surface
 from ...surface.touching import single_parts, touched
 from .layer import Layer
+from .whereabouts import check_whereabouts, nearness
 
 _WEIGHT_LIKE = re.compile(
     r"(.*[ _])?(weight|people|persons?|pop(ulation)?|residents|inhabitants|occupants|households|value|cost|tiv)"
@@ -27,6 +28,8 @@ _WEIGHT_LIKE = re.compile(
 )
 _STRAIGHT_DEGREES, _STRAIGHT_METRES = 0.02, 2000
 """Longer edges bend in another coordinate system."""
+_VAST = 5000
+"""So many of those edges make an outline that may reach a quarter of the way round the globe."""
 
 
 def feature_layer(features: Features, entry: ExposureSettings, geometry: Geometry, surface: Surface) -> Layer:
@@ -42,9 +45,10 @@ def feature_layer(features: Features, entry: ExposureSettings, geometry: Geometr
         warnings.append(f"there is no position for {features.where(nowhere)}, so no result either.")
     parts, owners = _placed(features, *single_parts(features.shapes, np.arange(count)), crs, surface, warnings)
     cover, shares = touched(parts, owners, count, surface)
-    _check_whereabouts(features, crs, surface, int(np.count_nonzero(shares)), warnings)
-    positions, order = np.full((count, 2), np.nan), np.lexsort((shapely.length(parts), shapely.area(parts)))
-    # Of a feature's largest part, which comes last.
+    check_whereabouts(features, crs, surface, int(np.count_nonzero(shares)), warnings)
+    order = np.lexsort((shapely.length(parts), shapely.area(parts), meets(shapely.bounds(parts).T, surface.bounds())))
+    positions = np.full((count, 2), np.nan)
+    # Of a feature's largest part on the map, which comes last.
     positions[owners[order]] = shapely.get_coordinates(shapely.point_on_surface(parts[order]))
     weight_name = entry.weight and features.names[features.column(entry.weight, entry.file)]
     cover, shapes = cover.through(surface.dims, geometry.sizes), shapely.to_wkb(features.shapes, flavor="iso")
@@ -137,19 +141,35 @@ def _placed(
         warnings.append(f"the outline of {features.where(mended)} crosses itself or has no extent, and was mended.")
     if not (source and target) or same_crs(source, target):
         return parts, owners
-    step = _STRAIGHT_DEGREES if in_degrees else _STRAIGHT_METRES
-    # No map needs this of a shape longer than the equator, whose coordinates are more likely a mistake.
-    long = np.flatnonzero((shapely.length(parts) > step) & (shapely.length(parts) < 1e5 * step))
-    dense, move = parts.copy(), projection(source, target)
-    dense[long] = shapely.segmentize(parts[long], step)
-    points, which = shapely.get_coordinates(dense, return_index=True)
-    points = move(*points.T).T
-    lost = np.isin(np.arange(len(parts)), which[np.isnan(points[:, 0])])
-    middle = projection(target, source)(*np.reshape(surface.bounds(), (2, 2, 1)).mean(axis=0))[:, 0]
-    if len(vast := owners[lost & meets(shapely.bounds(parts).T, np.tile(middle, 2))]):
-        raise InputError(f"{features.where(vast)} reaches beyond the runs' coordinate system. Clip it to near the map")
-    parts = shapely.set_coordinates(shapely.force_2d(dense[~lost]), points[~lost[which]])
-    return _valid(_short_way(parts) if surface.geographic else parts, owners[~lost])[:2]
+    return _projected(features, parts, owners, source, target, surface)
+
+
+def _projected(features: Features, parts: Any, owners: Any, source: str, target: str, surface: Surface) -> Any:
+    import shapely
+
+    in_degrees = parse_crs(source).is_geographic
+    step, lengths, moved = _STRAIGHT_DEGREES if in_degrees else _STRAIGHT_METRES, shapely.length(parts), parts.copy()
+    # The coordinates of a shape that is many times as long as the equator are more likely a mistake.
+    long = (lengths > step) & (lengths < 1e6 * step)
+    moved[long] = shapely.segmentize(parts[long], step)
+    points, which = shapely.get_coordinates(moved, return_index=True)
+    points = projection(source, target)(*points.T).T
+    lost = np.bincount(which, np.isnan(points[:, 0]), len(parts)) > 0
+    moved[~lost] = shapely.set_coordinates(shapely.force_2d(moved[~lost]), points[~lost[which]])
+    near = nearness(source, target, surface)(shapely.bounds(parts).T)
+    if not surface.geographic:
+        # A projection turns the far side of the globe inside out, so that an area there may seem to hold the map.
+        lost |= ~near & meets(shapely.bounds(moved).T, surface.bounds())
+        middle = np.reshape(surface.bounds(), (2, 2, 1)).mean(axis=0)
+        east, north = projection(target, source)(*middle)
+        vast, turns = lengths > _VAST * step, np.array([[-360], [0], [360]]) * in_degrees
+        holds = shapely.contains_xy(parts[vast], east + turns, north).any(axis=0)
+        lost[vast] |= holds != shapely.contains_xy(moved[vast], *middle)
+    if len(faults := np.unique(owners[lost & near])):
+        raise InputError(
+            f"{features.where(faults)} reaches beyond the runs' coordinate system. Clip it to near the map"
+        )
+    return _valid(_short_way(moved[~lost]) if surface.geographic else moved[~lost], owners[~lost])[:2]
 
 
 def _check_degrees(features: Features, points: Any, owners: Any) -> None:
@@ -189,40 +209,3 @@ def _valid(parts: Any, owners: Any) -> tuple[Any, Any, Any]:
     faulty, parts = ~shapely.is_valid(parts), parts.copy()
     parts[faulty] = shapely.make_valid(parts[faulty], method="structure")
     return *single_parts(parts, owners), np.unique(owners[faulty])
-
-
-def _check_whereabouts(
-    features: Features, target: str | None, surface: Surface, found: int, warnings: list[str]
-) -> None:
-    """Where few places are on the map, tries the usual mistakes."""
-    import shapely
-
-    boxes = shapely.bounds(features.shapes).T
-    if 2 * found >= np.isfinite(boxes[0]).sum():
-        return
-    middles, source = (boxes[:2] + boxes[2:]) / 2, features.crs or target
-    guesses = [(source, middles[::-1], "east and north seem swapped. Exchange them")]
-    if target and source and not parse_crs(source).is_geographic:
-        guesses.append((LON_LAT, middles, 'they seem to be longitudes and latitudes. Set crs = "EPSG:4326"'))
-        guesses.append((LON_LAT, middles[::-1], "they seem to be latitudes and longitudes. Call them lat and lon"))
-    for crs, points, cure in guesses:
-        east, north = projection(crs, target)(*points) if crs and target else points
-        if np.sum(meets([surface.on_map(east), north] * 2, surface.bounds())) > max(
-            4 * found, len(east) / 2 * bool(found)
-        ):
-            if not found:
-                raise InputError(f"none of its places is on the map: {cure}")
-            warnings.append(f"only {found:,} of its places are on the map: {cure}, if so.")
-            return
-    if not found:
-        raise off_the_map(extent(boxes), source, surface, target)
-
-
-def off_the_map(box: Any, source: str | None, surface: Surface, target: str | None) -> InputError:
-    def spans(box: Any, crs: str | None) -> str:
-        return f"{box[0]:.8g} to {box[2]:.8g} and {box[1]:.8g} to {box[3]:.8g}" + (f" in {crs[:40]}" if crs else "")
-
-    return InputError(
-        f"nothing in it lies on the runs' cells: it spans {spans(box, source)}, and the map "
-        f"{spans(surface.bounds(), target)}. Check its coordinates, and set crs if it states none"
-    )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, listing
-from ...formats.crs import parse_crs, projection
+from ...formats.crs import projection
 from ...formats.features import one_crs
 from ...formats.field import Field, Request
 from ...formats.maps import positions_crs
@@ -15,12 +15,12 @@ from ...formats.readers import open_field
 from ...geometry import Geometry
 from ...grid_mapping import in_degrees
 from ...hazard.settings import ExposureSettings
-from ...surface.boxes import extent, meets
+from ...surface.boxes import extent
 from ...surface.cells import Surface, edges_of
 from ...surface.cover import Cover
 from ...surface.overlaps import GRAZING, Outlines, overlaps, turns
-from .from_features import off_the_map
 from .layer import Layer
+from .whereabouts import nearness, off_the_map
 
 MOST_CELLS = 20_000_000
 _WINDOW_SIDE = 512
@@ -38,7 +38,7 @@ def raster_layer(entry: ExposureSettings, geometry: Geometry, surface: Surface) 
         source = source or target
         move = projection(source, target) if source and target else lambda *both: np.array(both)
         cells, amounts, off_map = [np.zeros(0, int)], [np.zeros(0)], 0.0
-        for corners, values in _pixels(field, _nearness(source, target, surface)):
+        for corners, values in _pixels(field, nearness(source, target, surface)):
             x, y = move(*corners.reshape(2, -1)).reshape(corners.shape)
             some, shared, lost = _shared_out(x, y, values, surface)
             cells, amounts, off_map = [*cells, *some], [*amounts, *shared], off_map + lost
@@ -61,20 +61,6 @@ def _as_map(field: Field) -> Field:
     for dim in set(own.dims) - placed:
         field = field.select(dim, 0)
     return field if field.windowed else Field.of(field.values(), field.geometry)
-
-
-def _nearness(source: str | None, target: str | None, surface: Surface) -> Callable[[Any], Any]:
-    """Tells which boxes of the raster may meet the map. Far ones are neither read nor projected."""
-    west, south, east, north = surface.bounds()
-    x, y = (each.ravel() for each in np.meshgrid(np.linspace(west, east, 41), np.linspace(south, north, 41)))
-    x, y = projection(target, source)(x, y) if source and target else (x, y)
-    if np.isnan(x).any():
-        return lambda boxes: np.ones(np.shape(boxes[0]), bool)
-    if geographic := parse_crs(source).is_geographic if source else surface.geographic:
-        x = x[len(x) // 2] + (x - x[len(x) // 2] + 180) % 360 - 180
-    box = extent(np.array([x, y, x, y])) + 0.05 * np.array([-np.ptp(x), -np.ptp(y), np.ptp(x), np.ptp(y)])
-    shifts = np.outer([-360, 0, 360] if geographic else [0], [1, 0, 1, 0])
-    return lambda boxes: np.any([meets(boxes, box + shift) for shift in shifts], axis=0)
 
 
 def _pixels(field: Field, is_near: Callable[[Any], Any]) -> Iterator[tuple[Any, Any]]:
