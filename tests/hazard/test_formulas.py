@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
+from ppgasp_core.hazard.cases import _joined, beta_quantile
 from ppgasp_core.hazard.distributions import CASES, FrictionLaw, Log10Pareto
 from ppgasp_core.hazard.map_check import SHARED_ERROR, MapCheck
 from ppgasp_core.hazard.occurrence import Rate
-from ppgasp_core.hazard.cases import _joined, beta_quantile
 
 UNIFORM = np.random.default_rng(0).random((50, 2))
 
