@@ -176,21 +176,25 @@ def test_batches_and_pieces_do_not_change_a_result(study, monkeypatch, counting)
         np.testing.assert_allclose(parts[name], whole[name], atol=1e-4)
     curves = [json.loads(each.attrs["summary"])["exposure"]["blocks"]["curves"][1] for each in (parts, whole)]
     np.testing.assert_allclose(*(each["probability_upper"] for each in curves), atol=1e-4)
+    assert json.loads(parts.attrs["summary"])["regions"]["north"]["cells"] == 2 * 5
     assert list(whole["place_name"].values[-4:]) == ["abroad", *BLOCKS]
     np.testing.assert_allclose(
         whole["place_probability_upper"][:60, 0].T, whole["probability_upper"].values[0][:, ROWS, COLUMNS], atol=1e-5
     )
 
 
-def test_ground_that_is_always_wet_is_always_exposed(tmp_path):
+def test_ground_that_is_always_wet_is_always_exposed_and_masked_ground_is_not_safe(tmp_path):
     train = synthetic.design(24)
     fields = synthetic.stack(train)
     fields[:, :, 13] = 1
-    pd.DataFrame({"x": X[[13, 12]], "y": Y[[0, 0]]}).to_csv(tmp_path / "two.csv", index=False)
-    emulator = pp.fit(train, fields, inputs={"angle": {"period": 360}}, starts=1, transform="none")
-    maps = emulator.hazard(**ASKED | {"samples": 64}, exposure={"two": tmp_path / "two.csv"})
-    np.testing.assert_allclose(maps["place_event_probability"], [[1, 0], [0, 0]], atol=1e-6)
-    curve = json.loads(maps.attrs["summary"])["exposure"]["two"]["curves"][0]
+    mask = np.ones((10, 14), bool)
+    mask[5, 5] = False
+    pd.DataFrame({"x": X[[13, 12, 5]], "y": Y[[0, 0, 5]]}).to_csv(tmp_path / "three.csv", index=False)
+    emulator = pp.fit(train, fields, inputs={"angle": {"period": 360}}, starts=1, transform="none", mask=mask)
+    maps = emulator.hazard(**ASKED | {"samples": 64}, exposure={"three": tmp_path / "three.csv"})
+    np.testing.assert_allclose(maps["place_event_probability"], [[1, 0], [0, 0], [np.nan] * 2], atol=1e-6)
+    np.testing.assert_allclose(maps["exposure_expected"], [[[1 - np.exp(-1), 0]]], atol=1e-6)
+    curve = json.loads(maps.attrs["summary"])["exposure"]["three"]["curves"][0]
     assert (curve["amounts"], np.round(curve["event_probability"], 5).tolist()) == ([0, 1], [1, 0])
 
 

@@ -73,7 +73,13 @@ def test_two_sources_that_split_a_distribution_give_its_map(emulator, counting):
 
 def test_the_errors_of_several_sources_are_the_spread_over_seeds(emulator):
     few = emulator.isel(y=[4, 6], x=[3, 5, 7])
-    keys = ASKED | {"sources": SPLIT, "samples": 256, "sampling": "plain", "counting": "median", "uncertainty": False}
+    keys = ASKED | {
+        "sources": SPLIT[::-1],
+        "samples": 256,
+        "sampling": "plain",
+        "counting": "median",
+        "uncertainty": False,
+    }
     maps = [few.hazard(**keys | {"years": 1, "thresholds": 1.5, "return_periods": 4}, seed=seed) for seed in range(24)]
     for name in ("event_probability", "probability", "return_level"):
         spread, told = np.std([m[name] for m in maps], axis=0).mean(), np.mean([m[f"{name}_error"] for m in maps])
@@ -150,13 +156,13 @@ def lahar_emulator(**changes):
 
 def test_a_source_with_its_own_emulator(project):
     lahar_emulator().save(project.folder / "lahar.zarr")
-    rain = {"name": "lahar", "rate": 1, "inputs": {"rain": {"distribution": "uniform", "low": 0.5, "high": 2}}}
+    rain = {"name": "lahar", "rate": 1, "inputs": {"rain": {"distribution": "uniform", "low": 1, "high": 2}}}
     keys = ASKED | {"sources": [WHOLE | {"name": "flow"}, rain | {"load": "lahar.zarr"}]}
     keys["sites"] = {"a": {"at": {"y": float(synthetic.Y[8]), "x": float(synthetic.X[8])}}}
     project.set_runs(48)
     project.write(hazard=keys, model={"transform": "none"}).run("hazard")
     maps, summary = project.open("hazard"), project.json("hazard")
-    fields = np.concatenate([simulated(1.1, 2.9), lahar({"rain": np.linspace(0.5, 2, 30_000)})])
+    fields = np.concatenate([simulated(1.1, 2.9), lahar({"rain": np.linspace(1, 2, 30_000)})])
     np.testing.assert_allclose(maps["event_probability"], [(fields > t).mean(axis=0) for t in (0.5, 1.5)], atol=0.02)
     np.testing.assert_allclose(maps["return_level"], return_levels(fields, 3, [2, 20]), atol=0.08)
     from_lahar = (fields[60_000:, 8, 8] > 0.5).sum() / (fields[:, 8, 8] > 0.5).sum()
