@@ -87,14 +87,16 @@ def count_layer(
     most_places = max(1, HITS_AT_ONCE // (len(count.sides) * len(count.thresholds) * BLOCK_SAMPLES))
     batches = [batch(small[some]) for some in _groups(sizes[small], most, most_places)]
     shared = place.runs, held, *models
-    for position, totals in place.in_parts(f"{step}-small", "counting at places", count_batch, batches, *shared):
+    for position, totals in place.in_parts(f"{step}-small", f"counting at {step}", count_batch, batches, *shared):
         found.add(batches[position].places, totals)
 
     large = [batch(np.array([at])) for at in np.flatnonzero(is_large)]
     cuts = [list(_cut(own.cover, _PIECE)) for own in large]
     pieces, left, merged = list(chain(*cuts)), list(map(len, cuts)), dict[int, Totals]()
     owners = [at for at, own in enumerate(cuts) for _ in own]
-    for position, totals in place.in_parts(f"{step}-large", "counting in areas", count_piece, pieces, scored, *shared):
+    for position, totals in place.in_parts(
+        f"{step}-large", f"counting over {step}", count_piece, pieces, scored, *shared
+    ):
         merged.setdefault(at := owners[position], Totals()).add(totals)
         left[at] -= 1
         if not left[at]:

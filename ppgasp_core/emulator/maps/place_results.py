@@ -77,7 +77,7 @@ class AtPlaces:
         }
 
     def exposure(self, number: int, name: str, layer: Layer) -> tuple[Exposure, ExposureTable | None]:
-        counted = self._count(f"exposure-{number}", layer)
+        counted = self._count(f"exposure {number + 1}", layer)
         sums, unmodelled = counted.totals.sums, counted.extent[0] == 0
         if unmodelled.all():
             raise InputError(
