@@ -12,6 +12,7 @@ from ppgasp_core.cluster import settings as cluster
 from ppgasp_core.gp import settings as gp
 from ppgasp_core.hazard import settings as hazard
 from ppgasp_core.runs import settings as runs
+from ppgasp_core.runs.simulator.settings import SimulatorSettings
 from ppgasp_core.study import schema
 
 PAGE = Path(__file__).with_name("study-file.md")
@@ -63,6 +64,7 @@ TABLES: list[tuple[str, type[BaseModel], str]] = [
     ("### [hazard.exposure]", hazard.ExposureSettings, 'An entry for each file: `homes = { file = "homes.gpkg" }`.'),
     ("## [report]", schema.ReportSettings, ""),
     ("## [design]", analysis.DesignSettings, ""),
+    ("## [simulator]", SimulatorSettings, "See [Running the simulator](simulator.md)."),
     ("## [suggest]", analysis.SuggestSettings, ""),
     ("## [sensitivity]", analysis.SensitivitySettings, ""),
     ("## [calibrate]", analysis.CalibrateSettings, ""),
@@ -103,7 +105,7 @@ def rows(kind: type[BaseModel]) -> list[str]:
             "required"
             if required
             else ""
-            if field.is_required() or field.default in (None, [], {})
+            if field.is_required() or field.default in (None, "", [], {})
             else f"`{json.dumps(field.default)}`"
         )
         meaning = " ".join((field.description or "").split())

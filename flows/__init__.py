@@ -14,6 +14,7 @@ __all__ = [
     "report_flow",
     "scenario_flow",
     "sensitivity_flow",
+    "simulate_flow",
     "study_flow",
     "suggest_flow",
     "validate_flow",

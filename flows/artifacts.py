@@ -3,11 +3,13 @@
 import base64
 import re
 import textwrap
+from collections.abc import Sequence
 from functools import partial
 
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
 from ppgasp_core import files
+from ppgasp_core.study.campaign import Ran
 from ppgasp_core.study.scenario_run import PICTURE, ScenarioResult
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.stages.report import first_map
@@ -51,6 +53,19 @@ def publish_artifacts(session: Session, courier: Courier) -> None:
     if "report" in session.records and (image := first_map(session)):
         about = "The hazard map of the first period and threshold"
         courier.send(partial(create_image_artifact, image, artifact_key(name, "hazard-map"), about))
+
+
+def publish_simulation(study: str, ran: Ran, courier: Courier) -> None:
+    table = f"| Rows | Finished | Failed |\n|---|---|---|\n| {ran.rows} | {ran.finished} | {len(ran.failed)} |"
+    lines = [table, *map(_warning, ran.warnings), *(literal(str(each)) for each in ran.failed)]
+    about = "How many runs are finished, and why the others failed"
+    courier.send(partial(create_markdown_artifact, "\n\n".join(lines), artifact_key(study, "runs"), about))
+
+
+def publish_learning_curve(study: str, rounds: Sequence[tuple[int, float]], courier: Courier) -> None:
+    table = ["| Runs | Estimated map error |", "|---|---|", *(f"| {runs} | {error:.2g} |" for runs, error in rounds)]
+    about = "The map's estimated error after each round"
+    courier.send(partial(create_markdown_artifact, "\n".join(table), artifact_key(study, "learning-curve"), about))
 
 
 def publish_scenario(study: str, result: ScenarioResult, courier: Courier) -> None:

@@ -28,6 +28,18 @@ def run(options: Namespace, progress: Progress) -> None:
     _run(options.study, options.workdir, options.direct, options.force, progress)
 
 
+def simulate(options: Namespace, progress: Progress) -> None:
+    if options.direct:
+        from ppgasp_core.study.simulation import simulate_study
+        from ppgasp_core.study.study_file import load_study
+
+        _show(simulate_study(load_study(options.study, options.workdir), options.study, progress))
+    else:
+        from .embedded import simulate_with_prefect
+
+        _show(simulate_with_prefect(options.study, options.workdir, progress))
+
+
 def demo(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.demo import DEMOS, write_demo
 

@@ -1,21 +1,36 @@
-"""Runs the study flow from the command line, on Prefect's embedded server unless an API is configured."""
+"""Runs a flow from the command line, on Prefect's embedded server unless an API is configured."""
 
 import logging
 import os
+from collections.abc import Callable
+from typing import Any
 
 from ppgasp_core.errors import ClusterError
 from ppgasp_core.progress import Progress
+from ppgasp_core.study.campaign import check_campaign
 from ppgasp_core.study.preflight import check_settings
-from ppgasp_core.study.runner import StudyResult
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.study_file import load_study
 
 
-def run_with_prefect(path: str, workdir: str | None, force: bool, progress: Progress) -> StudyResult:
+def run_with_prefect(path: str, workdir: str | None, force: bool, progress: Progress) -> object:
     # A slip in the study file should not cost the wait for a server.
-    check_settings(Session(load_study(path, workdir), progress))
+    session = Session(load_study(path, workdir), progress)
+    check_settings(session)
+    if session.study.runs:
+        session.design(session.study.runs)
+    return _with_prefect(lambda flows: flows.study_flow(os.path.abspath(path), force=force), workdir, progress)
+
+
+def simulate_with_prefect(path: str, workdir: str | None, progress: Progress) -> object:
+    check_campaign(load_study(path, workdir), path, progress)
+    return _with_prefect(lambda flows: flows.simulate_flow(os.path.abspath(path)), workdir, progress)
+
+
+def _with_prefect(start: Callable[[Any], object], workdir: str | None, progress: Progress) -> object:
+    """`start` is given the module of flows. The result is for printing."""
     progress.note("Starting Prefect, which can take half a minute the first time (--direct goes without it)")
-    from .flows import study_flow
+    from . import flows
     from .tasks import CALLER, Caller
 
     check_api()
@@ -27,7 +42,7 @@ def run_with_prefect(path: str, workdir: str | None, force: bool, progress: Prog
     caller = Caller(progress, workdir)
     token = CALLER.set(caller)
     try:
-        study_flow(os.path.abspath(path), force=force)
+        start(flows)
     except Exception as error:
         # Once there is a result, all that can fail is telling Prefect so.
         if caller.result is None:

@@ -10,7 +10,7 @@ from pydantic import Field
 from ppgasp_core.study.first_design import write_design
 from ppgasp_core.study.variation import Variation
 
-from .tasks import allowed_study, predict_scenario, run_stages
+from .tasks import allowed_study, predict_scenario, run_simulator, run_stages
 
 StudyPath = Annotated[str, Field(title="Study", description="The absolute path of the study file.")]
 Force = Annotated[bool, Field(title="Force", description="Redo the stages that are up to date, too.")]
@@ -54,6 +54,12 @@ def study_flow(
 def scenario_flow(study: StudyPath, inputs: Inputs, thresholds: Thresholds = None) -> str:
     """Map one scenario, into a folder of its own under scenarios/. Gives that folder."""
     return predict_scenario(study, inputs, thresholds)
+
+
+@flow(name="ppgasp-simulate", persist_result=False)
+def simulate_flow(study: StudyPath) -> str:
+    """Run the simulator, as the study file says, for each row of the design that has no output."""
+    return run_simulator(study)
 
 
 def _stage_flow(stage: str) -> Any:

@@ -10,7 +10,10 @@ from ppgasp_core.study.session import Session
 def input_fields(session: Session) -> dict[str, Any]:
     """As a JSON schema. No field has a default, so that no value goes unnoticed."""
     saved = session.saved_model
-    x = saved.array("inputs")[:] if saved else session.design(session.study.required_runs).x
+    if session.awaits_design:
+        x = np.empty((0, len(session.inputs)))
+    else:
+        x = saved.array("inputs")[:] if saved else session.design(session.study.required_runs).x
     fields = {}
     for position, (name, entry) in enumerate(session.inputs.items()):
         field: dict[str, Any] = {"title": name, "position": position, "type": "number"}

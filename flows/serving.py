@@ -22,6 +22,7 @@ from ppgasp_core.study.preflight import check_settings
 from ppgasp_core.progress import Progress, printable
 from ppgasp_core.study.session import Session
 from ppgasp_core.paths import absolute
+from ppgasp_core.store.workdir import Workdir
 from ppgasp_core.study.study_file import load_study, slug
 
 _START_SECONDS = 240
@@ -140,7 +141,7 @@ def _serve(studies: dict[str, tuple[str, Session]], schedule: dict[str, Any], ap
 
     from .dead_runs import clear_earlier_runs
     from .embedded import check_api
-    from .flows import scenario_flow, study_flow
+    from .flows import scenario_flow, simulate_flow, study_flow
     from .scenario_form import input_fields
 
     os.environ["PREFECT_API_URL"] = api
@@ -174,9 +175,17 @@ def _serve(studies: dict[str, tuple[str, Session]], schedule: dict[str, Any], ap
             # Prefect takes a form from the flow's signature, and has no public way to give another.
             form = scenario._parameter_openapi_schema.properties
             form["inputs"] = {key: form["inputs"][key] for key in ("title", "position")} | input_fields(session)
-            for runner, each in ((runners[-1], deployment), (quick, scenario)):
+            served = [(runners[-1], deployment, session.workdir), (quick, scenario, session.workdir)]
+            if simulator := session.study.simulator:
+                # It has no schedule, and a runner of its own, as it takes days.
+                campaign: Any = simulate_flow.to_deployment(
+                    f"{name}-simulate", parameters={"study": freeze(path)}, entrypoint_type=EntrypointType.MODULE_PATH
+                )
+                runners.append(Runner(name=f"ppgasp-{name}-simulate", query_seconds=_POLL_SECONDS, limit=1))
+                served.append((runners[-1], campaign, Workdir(simulator.folder)))
+            for runner, each, home in served:
                 added: Any = runner.add_deployment(each)
-                clear_earlier_runs(added, session.workdir)
+                clear_earlier_runs(added, home)
                 lines.append(f"  {each.name}: {address}/deployments/deployment/{added}")
         os.environ[environment.SERVED_STUDIES] = "\n".join(path for path, _ in studies.values())
         # A runner would say so at every poll, for as long as a run waits its turn.

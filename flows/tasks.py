@@ -21,10 +21,11 @@ from ppgasp_core.study.runner import StudyResult, open_session
 from ppgasp_core.study.scenario_run import run_scenario
 from ppgasp_core.study.schema import Study
 from ppgasp_core.study.session import Session
+from ppgasp_core.study.simulation import SimulationResult, simulate_study
 from ppgasp_core.study.study_file import load_study
 from ppgasp_core.study.variation import Variation
 
-from .artifacts import publish_artifacts, publish_scenario
+from .artifacts import publish_artifacts, publish_scenario, publish_simulation
 from .courier import Courier
 from .dead_runs import signed_in
 
@@ -39,7 +40,7 @@ class Caller:
 
     progress: Progress = field(default_factory=Progress)
     workdir: str | None = None
-    result: StudyResult | None = None
+    result: StudyResult | SimulationResult | None = None
 
 
 CALLER: ContextVar[Caller | None] = ContextVar("ppgasp_caller", default=None)
@@ -156,18 +157,37 @@ def run_stages(path: str, target: str | None, force: bool, variation: Variation)
     return {"workdir": result.workdir, "built": result.built}
 
 
-def predict_scenario(path: str, given: dict[str, float | str], thresholds: list[float] | None) -> str:
-    study, courier = allowed_study(path), Courier()
-    progress = PrefectProgress(None, courier)
+def _one_task(name: str, work: Callable[[Progress, Courier], str], terminal: Progress | None = None) -> str:
+    progress = PrefectProgress(terminal, courier := Courier())
+    try:
+        return _as_task(name, lambda: work(progress, courier))()
+    finally:
+        if lost := courier.close():
+            progress.note(_NOT_DELIVERED.format(lost))
 
-    def work() -> str:
+
+def run_simulator(path: str) -> str:
+    caller = CALLER.get()
+    study = allowed_study(path, caller.workdir if caller else None)
+
+    def work(progress: Progress, courier: Courier) -> str:
+        result = simulate_study(study, path, progress)
+        if caller:
+            caller.result = result
+        get_run_logger().info("%s", printable(str(result)))
+        publish_simulation(study.name, result.ran, courier)
+        return str(result)
+
+    return _one_task("simulate", work, caller.progress if caller else None)
+
+
+def predict_scenario(path: str, given: dict[str, float | str], thresholds: list[float] | None) -> str:
+    study = allowed_study(path)
+
+    def work(progress: Progress, courier: Courier) -> str:
         result = run_scenario(study, path, given, thresholds, progress)
         progress.note(str(result))
         publish_scenario(study.name, result, courier)
         return result.folder
 
-    try:
-        return _as_task("scenario", work)()
-    finally:
-        if lost := courier.close():
-            progress.note(_NOT_DELIVERED.format(lost))
+    return _one_task("scenario", work)

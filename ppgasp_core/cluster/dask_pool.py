@@ -5,7 +5,7 @@ import itertools
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
@@ -14,11 +14,10 @@ from distributed import Client, Future, KilledWorker, wait
 
 from ..errors import ClusterError
 from .paused import move_waiting_tasks, running_threads
-from .pool import Handle, Item
+from .pool import TASKS_PER_WORKER, Handle, Item
 from .settings import ClusterSettings
 from .walltime import kept_dying
 
-_TASKS_PER_WORKER = 4
 _POLL_SECONDS = 1.0
 
 
@@ -115,12 +114,14 @@ class DaskPool:
         self._wait(handles, "ALL_COMPLETED")
         return [self._result(future) for future in handles]
 
-    def map(self, function: Callable[..., Any], items: Iterable[Item], *shared: Any) -> Iterator[tuple[Item, Any]]:
+    def map(
+        self, function: Callable[..., Any], items: Iterable[Item], *shared: Any, per_worker: int = TASKS_PER_WORKER
+    ) -> Generator[tuple[Item, Any], None, None]:
         waiting = iter(items)
         running: dict[Future, Item] = {}
         try:
             while True:
-                for item in itertools.islice(waiting, max(0, _TASKS_PER_WORKER * self.size - len(running))):
+                for item in itertools.islice(waiting, max(0, per_worker * self.size - len(running))):
                     running[self.submit(function, item, *shared)] = item
                 if not running:
                     return

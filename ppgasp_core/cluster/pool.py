@@ -1,9 +1,10 @@
 """What a stage needs of its workers, and the pool that has none."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+TASKS_PER_WORKER = 4
 Item = TypeVar("Item")
 Handle = Any
 """A result that stays on the workers. Passed as an argument, it arrives as its value."""
@@ -24,8 +25,10 @@ class Pool(Protocol):
 
     def gather(self, handles: list[Handle]) -> list[Any]: ...
 
-    def map(self, function: Callable[..., Any], items: Iterable[Item], *shared: Any) -> Iterator[tuple[Item, Any]]:
-        """Yield (item, function(item, *shared)) as each ends, with few tasks in flight at a time."""
+    def map(
+        self, function: Callable[..., Any], items: Iterable[Item], *shared: Any, per_worker: int = TASKS_PER_WORKER
+    ) -> Generator[tuple[Item, Any], None, None]:
+        """Yield (item, function(item, *shared)) as each ends, with few tasks in flight. Closing it cancels those."""
 
 
 @dataclass(frozen=True)
@@ -43,5 +46,7 @@ class InlinePool:
     def gather(self, handles: list[Handle]) -> list[Any]:
         return handles
 
-    def map(self, function: Callable[..., Any], items: Iterable[Item], *shared: Any) -> Iterator[tuple[Item, Any]]:
+    def map(
+        self, function: Callable[..., Any], items: Iterable[Item], *shared: Any, per_worker: int = TASKS_PER_WORKER
+    ) -> Generator[tuple[Item, Any], None, None]:
         return ((item, function(item, *shared)) for item in items)

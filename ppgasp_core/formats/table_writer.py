@@ -20,16 +20,18 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _SPECIAL.match(cell) else cell
 
 
-def write_table(path: str, frame: Any, delimiter: str = ",", decimal: str = ".", digits: int = 12) -> None:
-    def text(value: Any) -> str:
-        if isinstance(value, float):
-            return "" if value != value else f"{value:.{digits}g}".replace(".", decimal)
-        return guarded(str(value))
+def cell_of(value: Any, decimal: str, digits: int = 12) -> str:
+    if isinstance(value, float):
+        return "" if value != value else f"{value:.{digits}g}".replace(".", decimal)
+    return guarded(str(value))
 
+
+def write_table(path: str, frame: Any, delimiter: str = ",", decimal: str = ".", digits: int = 12) -> None:
     names, out = [guarded(str(name)) for name in frame.columns], io.StringIO()
     # Quotes show that a row of numbers is the header, and that a mark in a name is no delimiter.
     plain = not any(is_number(name) or re.search(r"[,;|\t]", name) for name in names)
     style: Any = {"delimiter": delimiter, "lineterminator": "\n"}
     csv.writer(out, quoting=csv.QUOTE_MINIMAL if plain else csv.QUOTE_ALL, **style).writerow(names)
-    csv.writer(out, **style).writerows(map(text, row) for row in frame.itertuples(index=False, name=None))
+    rows = frame.itertuples(index=False, name=None)
+    csv.writer(out, **style).writerows([cell_of(value, decimal, digits) for value in row] for row in rows)
     files.write_bytes(path, out.getvalue().encode())

@@ -127,17 +127,25 @@ def _path(pattern: str, values: dict[str, str], table: Table) -> str:
     )
 
 
-def _filled(text: str, form: str, table: Table) -> str:
+def formatted(text: str, form: str, decimal: str) -> str:
+    """A cell under a format such as 06d or .3f. A ValueError if it does not fit."""
     value: object = text
     if form and form[-1] != "s":
-        number = parse_number(text, table.decimal)
+        number = parse_number(text, decimal)
         whole = re.fullmatch(r"-?\d+", id_key(text)) and form[-1] not in "efgEFG"
         value = int(id_key(text)) if whole else text if number is None else number
+    if re.search(r"\d{3}", form):
+        raise ValueError(form)
     try:
-        if re.search(r"\d{3}", form):
-            raise ValueError
         return format(value, form)
-    except (ValueError, OverflowError):
+    except OverflowError:
+        raise ValueError(form) from None
+
+
+def _filled(text: str, form: str, table: Table) -> str:
+    try:
+        return formatted(text, form, table.decimal)
+    except ValueError:
         raise InputError(
             f"files: {text!r} from {table.path} does not fit the format {form!r}. Leave the format out, as in {{run}}."
         ) from None

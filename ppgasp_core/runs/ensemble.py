@@ -1,7 +1,7 @@
 """Works out which runs there are and whether they are sound. All faults are reported together."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -66,6 +66,8 @@ class Ensemble:
     """Ids in the stack that the design does not have."""
     cautions: list[str] = field(default_factory=list)
     """On the runs as they were last judged."""
+    excused: set[str] = field(default_factory=set)
+    """Bad runs that are left out even without missing = "skip"."""
 
     @classmethod
     def find(cls, table: str, settings: SourceSettings, design: Design, digests: FileDigests | None) -> "Ensemble":
@@ -94,6 +96,13 @@ class Ensemble:
                     Run(run, path, positions.get(run), digest([content, positions.get(run), reading])[:24])
                 )
         return found
+
+    def excuse(self, failed: Mapping[str, str], waiting: Iterable[str]) -> None:
+        """Says why a simulator's runs have no file. Only those that failed may be left out."""
+        for run in self.bad.keys() & set(waiting) - self.design.gaps().keys():
+            self.bad[run] = "it has not been run yet. Run `ppgasp simulate`, or let that end."
+        self.excused = self.bad.keys() & failed.keys()
+        self.bad |= {run: failed[run] for run in self.excused}
 
     @property
     def good(self) -> list[Run]:
@@ -187,10 +196,15 @@ class Ensemble:
 
     @property
     def acceptable(self) -> bool:
-        return not self.fatal and bool(self.good) and (not self.bad or self.source.settings.missing == "skip")
+        return not self.fatal and bool(self.good) and not self._in_the_way
+
+    @property
+    def _in_the_way(self) -> dict[str, str]:
+        skip = self.source.settings.missing == "skip"
+        return {run: fault for run, fault in self.bad.items() if not (skip or run in self.excused)}
 
     def error(self) -> InputError:
-        shown_bad = {} if self.source.settings.missing == "skip" and self.good else self.bad
+        shown_bad = self._in_the_way if self.good else self.bad
         order = [run for run in self.design.ids if run in shown_bad]
         lines = self.fatal[:_FAULTS_IN_FULL] + [f"run {run}: {shown_bad[run]}" for run in order[:_FAULTS_IN_FULL]]
         named = [match[1] for fault in self.fatal[_FAULTS_IN_FULL:] if (match := re.match(r"run (.+?): ", fault))]

@@ -93,7 +93,7 @@ def column_warnings(
     columns, rows = columns_left_out(settings, design), [at for at, run in enumerate(design.ids) if run in totals]
     if not columns:
         return []
-    sizes, basis = _ranks([totals[design.ids[row]] for row in rows]), _basis(design.x[rows], periods)
+    sizes, basis = ranks([totals[design.ids[row]] for row in rows]), smooth_basis(design.x[rows], periods, len(rows))
     telling = [
         name
         for name, cells in columns.items()
@@ -105,17 +105,18 @@ def column_warnings(
     ] * bool(telling)
 
 
-def _ranks(values: Sequence[float] | Array) -> Array:
+def ranks(values: Sequence[float] | Array) -> Array:
     """Centred. They spare the choice of a scale."""
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return np.asarray((np.cumsum(counts) - counts / 2)[places] / len(places) - 0.5)
 
 
-def _basis(x: Array, periods: Sequence[float | None]) -> Array:
+def smooth_basis(x: Array, periods: Sequence[float | None], runs: int) -> Array:
+    """As many terms as a fit to so many `runs` can bear."""
     terms = []
     for values, period in zip(x.T, periods, strict=True):
-        terms += [wave(2 * np.pi * values / period) for wave in (np.sin, np.cos)] if period else [_ranks(values)]
-    if 2 * len(terms) ** 2 <= len(x):
+        terms += [wave(2 * np.pi * values / period) for wave in (np.sin, np.cos)] if period else [ranks(values)]
+    if 2 * len(terms) ** 2 <= runs:
         terms += [one * other for at, one in enumerate(terms) for other in terms[at:]]
     return np.column_stack([np.ones(len(x)), *terms])
 
@@ -124,7 +125,7 @@ def _terms(cells: list[str], decimal: str) -> Array:
     """Of a column of numbers, or of labels."""
     numbers = np.array([parse_number(cell, decimal) for cell in cells], float)
     if np.isfinite(numbers).all():
-        return np.column_stack([_ranks(numbers), _ranks(numbers) ** 2])
+        return np.column_stack([ranks(numbers), ranks(numbers) ** 2])
     labels = sorted(set(cells))
     return (np.array(cells)[:, None] == np.array(labels[1:] if len(labels) <= 10 else [], str)).astype(float)
 

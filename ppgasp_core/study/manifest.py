@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import __version__, files
 from ..results.base import Json
+from ..runs.simulator.recipe import describe
 from ..store.layout import FORMAT_VERSION, VERSION_KEY
 from ..store.signature import SAME_WITHIN, difference
 from ..store.workdir import Record
@@ -67,6 +68,8 @@ def write_manifest(session: Session, records: dict[str, Record]) -> None:
         "model": {key: model[key] for key in ("ranges", "nugget", "transform") if key in model},
         "signatures": results,
     }
+    if study.simulator:
+        manifest["simulator"] = describe(study.simulator) | {"failed": session.failed_runs}
     # Published as a stage's files are, so that `status` can vouch for it.
     draft = session.workdir.draft(RECORD, "whole")
     files.write_json(draft.out(NAME), manifest)

@@ -22,6 +22,7 @@ from .pipeline import plan
 from .resources import Needs, refuse_oversize, stored_objects, tiling_for
 from .run_warnings import rowless_warnings
 from .session import Session
+from .simulator_check import simulator_lines
 from .stage import current
 from .stages.ingest import INGEST
 from .stages.predict import new_design, window_of
@@ -31,7 +32,7 @@ from .terrain import read_terrain
 def check_settings(session: Session) -> None:
     """Names and paths that would otherwise fail only after the runs have been read."""
     study = session.study
-    if study.runs:
+    if study.runs and not session.awaits_design:
         x = np.nan_to_num(session.design(study.runs).x)
         Structure(x, session.inputs, session.model_settings, study.seed).check_names()
     inputs = session.inputs  # Reading them also checks a saved emulator's names.
@@ -46,6 +47,10 @@ def check_study(session: Session) -> list[str]:
     study, saved = session.study, session.saved_model
     check_settings(session)
     session.planned = plan(study)
+    simulator = simulator_lines(session) if study.simulator else []
+    if simulator and (session.awaits_design or session.standing.waiting or not session.standing.made):
+        later = "The runs' files, and what depends on them, are checked once there are no more to run."
+        return [*simulator, f"inputs      {', '.join(session.inputs)}", f"note        {later}"]
     if saved:
         geometry, tiling, count = saved.geometry, saved.tiling, f"{len(saved.run_ids)}, in the saved emulator"
         need, x = refuse_oversize(session, tiling, len(saved.run_ids), saved.dtype), saved.array("inputs")[:]
@@ -54,6 +59,7 @@ def check_study(session: Session) -> list[str]:
         first, tiling, count, need, x = _check_runs(session)
         geometry, windowed = first.geometry, first.windowed
     lines = [
+        *simulator,
         f"runs        {count}",
         f"inputs      {', '.join(session.inputs)}",
         f"cells       {geometry.cells:,} {geometry.describe()}, in {len(tiling)} tiles",
@@ -115,7 +121,7 @@ def _check_runs(session: Session) -> tuple[Field, Tiling, str, Needs, Array]:
 
 
 def _ensemble(session: Session, table: str, settings: SourceSettings) -> Ensemble:
-    ensemble = Ensemble.find(table, settings, session.design(settings), None)
+    ensemble = session.ensemble(table, settings, None)
     for run in ensemble.runs if settings.files else []:
         with files.reached(run.path) as (fs, inner):
             about = fs.info(inner)

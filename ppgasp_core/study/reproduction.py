@@ -39,6 +39,8 @@ def reproduce_study(path: str, workdir: str, data: str | None, progress: Progres
         raise InputError(f"{source} is not there. Say where its folder is now with --data.")
     stages = [stage for stage in plan(study) if stage in original["stages"]]
     with open_session(study, stages, progress, force=True, source=path) as session:
+        # The simulator's records need not have come along with its runs.
+        session.failed_runs = original.get("simulator", {}).get("failed", {})
         for stage in stages:
             ensure(session, stage)
     return compare_manifests(original, files.read_json(files.join(workdir, NAME)))

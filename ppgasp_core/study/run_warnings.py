@@ -11,6 +11,7 @@ from ..runs.ensemble import read_differently
 from ..runs.facts import stored_facts
 from ..runs.screening import outliers, same_inputs
 from ..runs.settings import SourceSettings
+from ..runs.simulator.standing import Standing, bias_warnings
 from ..runs.unused import column_warnings, files_without_row
 from .schema import Study
 
@@ -41,6 +42,16 @@ def run_warnings(
                 if runs
             ]
     return found
+
+
+def simulator_warnings(standing: Standing, design: Design, periods: Sequence[float | None], summary: Json) -> list[str]:
+    sizes = {run: own.total for run, own in stored_facts(summary).items()}
+    failed = [run for run in standing.failed if run not in sizes]
+    left_out = (
+        f"[simulator]: {len(failed)} of {len(standing.rows)} runs failed, and the results are made without them: "
+        f"{listing(failed)}. Their logs are in {standing.settings.folder}; `ppgasp simulate` tries them again."
+    )
+    return [*bias_warnings(design, periods, sizes, failed), *[left_out] * bool(failed), *standing.suspicions()]
 
 
 def rowless_warnings(study: Study, designs: Designs, settings: SourceSettings, stacked: list[str]) -> list[str]:

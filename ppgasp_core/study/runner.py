@@ -63,9 +63,10 @@ def open_session(
     force: bool = False,
     parent: Workdir | None = None,
     source: str | None = None,
+    host: Session | None = None,
 ) -> Iterator[Session]:
     """A variation takes its parent's lock, so that no two runs of a study overlap. `source` is the study file."""
-    session = Session(study, progress, force, parent)
+    session = Session(study, progress, force, parent, host)
     session.planned = stages
     home = parent or session.workdir
     with storage_faults(study.workdir), ExitStack() as stack:
@@ -89,12 +90,12 @@ def open_session(
 
 
 @contextmanager
-def locked(home: Workdir, progress: Progress) -> Iterator[None]:
+def locked(home: Workdir, progress: Progress, key: str = "workdir") -> Iterator[None]:
     with ExitStack() as stack:
         try:
             stack.enter_context(home.lock(lambda: progress.note(f"Waiting for another run in {home.root} to end")))
         except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
-            raise _unwritable(home.root, error) from error
+            raise _unwritable(home.root, error, key) from error
         yield
 
 
@@ -102,7 +103,7 @@ def _write_manifest(session: Session) -> None:
     session.running = False
     states = stage_states(session)
     for doubt in doubts(session, states):
-        session.progress.warn(doubt)
+        session.warn(doubt)
     current = {stage: session.records[stage] for stage in plan(session.study) if states[stage].done}
     check_held()
     write_manifest(session, current)
@@ -110,10 +111,10 @@ def _write_manifest(session: Session) -> None:
     session.save_digests()
 
 
-def _unwritable(workdir: str, error: OSError) -> InputError:
+def _unwritable(workdir: str, error: OSError, key: str = "workdir") -> InputError:
+    flag = ", or pass --workdir" * (key == "workdir")
     return InputError(
-        f"workdir: cannot write to {workdir} ({error.strerror or error}). Set workdir in the study "
-        "file, or pass --workdir."
+        f"{key}: cannot write to {workdir} ({error.strerror or error}). Set {key} in the study file{flag}."
     )
 
 

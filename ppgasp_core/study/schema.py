@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..gp.settings import InputSettings, ModelSettings
 from ..hazard.settings import HazardSettings
 from ..runs.settings import RunsSettings, SourceSettings, TableOptions
+from ..runs.simulator.settings import SimulatorSettings
 from ..settings import Number, Settings, parse
 
 
@@ -60,6 +61,7 @@ class Study(Settings):
     predict: PredictSettings | None = None
     hazard: HazardSettings | None = None
     design: DesignSettings = DesignSettings()
+    simulator: SimulatorSettings | None = None
     suggest: SuggestSettings | None = None
     sensitivity: SensitivitySettings | None = None
     calibrate: CalibrateSettings | None = None
@@ -82,6 +84,12 @@ class Study(Settings):
         return self
 
     @model_validator(mode="after")
+    def _a_file_for_each_simulation(self) -> "Study":
+        if self.simulator and not (self.runs and self.runs.files):
+            raise ValueError('simulator: each run needs a file of its own; set runs.files, such as "runs/{run}.nc"')
+        return self
+
+    @model_validator(mode="after")
     def _heldout_levels_or_depths(self) -> "Study":
         name, stated = self._other_variable, "ground" in self.validation.model_fields_set
         if name and self.runs and self.runs.has_ground and not stated and "depth" not in name.lower():
@@ -99,6 +107,15 @@ class Study(Settings):
         if self.runs is None:
             raise InputError("runs: this study starts from a saved emulator, and has no design. Add a [runs] table.")
         return self.runs
+
+    @property
+    def required_simulator(self) -> SimulatorSettings:
+        assert self.simulator is not None
+        return self.simulator
+
+    @property
+    def simulator_cores(self) -> int:
+        return self.required_simulator.cores or self.cluster.threads
 
     @property
     def resamples(self) -> bool:

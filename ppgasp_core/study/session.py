@@ -12,35 +12,48 @@ from ..cluster.start import open_pool
 from ..emulator.saving import broadcast_model
 from ..emulator.tiles.in_stores import InStores
 from ..emulator.tiles.workplace import Fitted, HeldOut, Runs
+from ..errors import InputError
 from ..formats.readers import read_table
 from ..formats.table import Table
 from ..gp.settings import InputSettings, ModelSettings
 from ..progress import Progress
 from ..results.base import Json
 from ..runs.design import Design, design_of, table_request
+from ..runs.ensemble import Ensemble
 from ..runs.fingerprints import FileDigests
 from ..runs.settings import SourceSettings
+from ..runs.simulator.rows import design_rows
+from ..runs.simulator.standing import Standing
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
 from .inputs import open_saved, saved_inputs, table_inputs
-from .run_warnings import run_warnings
+from .run_warnings import run_warnings, simulator_warnings
 from .schema import PredictSettings, Study
 
 _FEW_CELLS = 1_000_000
 
 
 class Session:
-    def __init__(self, study: Study, progress: Progress, force: bool = False, parent: Workdir | None = None) -> None:
+    def __init__(
+        self,
+        study: Study,
+        progress: Progress,
+        force: bool = False,
+        parent: Workdir | None = None,
+        host: "Session | None" = None,
+    ) -> None:
         self.study, self.progress, self.force = study, progress, force
         self.workdir = Workdir(study.workdir)
         self.parent = parent
         """For a variation: the study's own workdir, whose results it reuses."""
+        self._host = host
+        """In a campaign: the session whose workers it borrows, and whose warnings it does not repeat."""
         self.records: dict[str, Record] = {}
         self.planned: list[str] = []
         self.built: list[str] = []
         self._tables: dict[str, Table] = {}
         self._designs: dict[str, Design] = {}
-        self.warned: set[str] = set()
+        self.warned: set[str] = host.warned if host else set()
         self.running = False
         """Stages are being run. Looking at a study, or writing its manifest, is no reason to start a cluster."""
         self._cluster = ExitStack()
@@ -84,6 +97,8 @@ class Session:
     def inputs(self) -> dict[str, InputSettings]:
         if self.saved_model:
             return saved_inputs(self.study, self.saved_model)
+        if self.awaits_design and self.study.inputs:
+            return self.study.inputs
         table = self._table(runs := self.study.required_runs)
         used = replace(table, rows=table.rows[: runs.limit])
         given = self.study.inputs or table_inputs(self.study, table)
@@ -93,7 +108,33 @@ class Session:
     def periods(self) -> list[float | None]:
         return [entry.period for entry in self.inputs.values()]
 
+    @cached_property
+    def awaits_design(self) -> bool:
+        return self.study.simulator is not None and not files.exists(self.study.required_runs.design)
+
+    @cached_property
+    def standing(self) -> Standing:
+        """Of the runs of a study that has a simulator."""
+        runs, settings = self.study.required_runs, self.study.required_simulator
+        categorical = [name for name, entry in self.inputs.items() if entry.categories]
+        return Standing.of(settings, design_rows(runs, self.design(runs), categorical, settings.folder))
+
+    @cached_property
+    def failed_runs(self) -> dict[str, str]:
+        """Those at which the simulator failed, with the reason. The study goes on without them."""
+        failed = self.standing.failed if self.study.simulator else {}
+        return {run: f"the simulator failed: {each.reason}. See {each.log}" for run, each in failed.items()}
+
+    def ensemble(self, table: str, settings: SourceSettings, digests: FileDigests | None) -> Ensemble:
+        found = Ensemble.find(table, settings, self.design(settings), digests)
+        if table == "runs" and self.study.simulator:
+            found.excuse(self.failed_runs, [row.id for row in self.standing.waiting])
+        return found
+
     def _table(self, source: SourceSettings | PredictSettings) -> Table:
+        if self.awaits_design and source is self.study.runs:
+            cure = "Run `ppgasp simulate` first" if self.study.inputs else "Give the ranges of the inputs in [inputs]"
+            raise InputError(f"runs.design: there is no {source.design} yet. {cure}.")
         key = str(source.design), table_request(source)
         if (name := repr(key)) not in self._tables:
             self._tables[name] = read_table(*key, warn=self.warn)
@@ -129,6 +170,9 @@ class Session:
         found = self.summary(stage).get("warnings", [])
         if stage == "hazard" and "validate" in self.records and self.warnings("validate"):
             return [text for text in found if text not in self.summary(stage)["hazard"]["quality_warnings"]]
+        if stage == "ingest" and self.study.simulator:
+            design = self.design(self.study.required_runs)
+            found = [*simulator_warnings(self.standing, design, self.periods, self.summary(stage)), *found]
         if stage in ("ingest", "heldout"):
             return [*found, *run_warnings(self.study, self.design, self.periods, stage, self.summary(stage))]
         return list(found)
@@ -136,6 +180,8 @@ class Session:
     @cached_property
     def pool(self) -> Pool:
         """Started on first use, so that a run with nothing to do starts nothing."""
+        if self._host:
+            return self._host.pool
         settings = self.study.cluster
         if settings.kind != "inline":
             where = (

@@ -36,6 +36,8 @@ _PATHS = (
     ("hazard", "exposure", "*"),
     ("hazard", "exposure", "*", "file"),
     ("cluster", "tls", "*"),
+    ("simulator", "folder"),
+    ("simulator", "home"),
 )
 
 
@@ -73,10 +75,26 @@ def load_study(path: str | os.PathLike[str], workdir: str | os.PathLike[str] | N
     for table, key, place in _matches(content, ("cluster", "address"), path + ": "):
         refuse_credentials(table[key], place)
     study = parse(Study, content, path)
+    if study.simulator:
+        content["simulator"] |= _simulator_places(study, path)
+        study = parse(Study, content, path)
     if study.model.load and "seed" not in content:
         # So that the same events give the maps of the study that it came from.
         return parse(Study, content | {"seed": open_saved(study.model.load).attributes["model"]["seed"]}, path)
     return study
+
+
+def _simulator_places(study: Study, path: str) -> dict[str, str]:
+    """The records of the runs lie with the runs' design, and not in a workdir, which can be deleted or changed."""
+    settings, design, here = study.required_simulator, study.required_runs.design, os.path.dirname(path)
+    if files.is_remote(settings.folder + settings.home) and not files.is_remote(path):
+        raise InputError(f"{path}: simulator: its folder and home cannot be URLs. Name folders on a disk.")
+    beside = files.join(here, files.name_of(design)) if files.is_remote(design) else design
+    # With its last slash, the home is recognised in a manifest that has been moved.
+    return {
+        "folder": settings.folder or f"{os.path.splitext(beside)[0]}.simulations",
+        "home": files.join(settings.home or here, ""),
+    }
 
 
 def read_study_file(path: str) -> Json:

@@ -13,7 +13,7 @@ from ...formats.field import Field
 from ...geometry import Geometry
 from ...results.base import Json
 from ...runs.design import run_paths, run_table
-from ...runs.ensemble import READING, Ensemble, read_differently, reading_settings
+from ...runs.ensemble import READING, read_differently, reading_settings
 from ...runs.facts import RunFacts, merged_extremes, stored_facts
 from ...runs.fingerprints import digest
 from ...runs.ingest_plan import IngestPlan
@@ -117,7 +117,7 @@ class _Ingest:
     ) -> None:
         self.session, self.draft, self.name, self.training = session, draft, name, stage == "ingest"
         self.at_once = working_values(session.study.cluster)
-        self.ensemble = Ensemble.find(table, settings, session.design(settings), session.digests)
+        self.ensemble = session.ensemble(table, settings, session.digests)
         design = self.ensemble.design
         self.groups = same_inputs(design.ids, design.x, session.periods) if self.training else []
         home = session.workdir if session.workdir.record(stage) or not session.parent else session.parent
@@ -231,10 +231,11 @@ class _Ingest:
             *ensemble.doubts(),
             *repeat_warnings(ensemble.repeats.items(), f"[{ensemble.table}]"),
         ]
-        if skipped:
-            diverged = [run for run in skipped if run in ensemble.far]
+        # The simulator's failures have a warning of their own.
+        if unusable := [run for run in skipped if run not in ensemble.excused]:
+            diverged = [run for run in unusable if run in ensemble.far]
             warnings.append(
-                f"{len(skipped)} runs of [{ensemble.table}] were skipped as missing or failed: {listing(skipped)}."
+                f"{len(unusable)} runs of [{ensemble.table}] were skipped as missing or failed: {listing(unusable)}."
                 + f" Diverged, with values far from all other runs: {listing(diverged)}." * bool(diverged)
             )
         content = {

@@ -1,17 +1,16 @@
 """Writes the next batch of runs to suggested.csv, and the learning curve to suggest.json."""
 
-import numpy as np
 import pandas as pd
 
 from ...analysis.settings import SuggestSettings
 from ...emulator.suggestion import suggest_runs
 from ...errors import InputError
-from ...formats.numbers import parse_number
 from ...formats.table import Table
 from ...formats.table_writer import write_table
 from ...results.analyses import SuggestionSummary
-from ...runs.design import id_key, read_design
+from ...runs.design import read_design
 from ...runs.fingerprints import digest
+from ...runs.new_rows import rows_like
 from ...runs.settings import TableOptions
 from ...store.workdir import Draft
 from ..session import Session
@@ -53,7 +52,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     if candidates:
         table = pd.DataFrame([form.rows[row] for row in found.runs.index], columns=form.names)
     else:
-        table = _like(form, found.runs, (study.runs and study.runs.id) or "run", study.seed)
+        table = rows_like(form, found.runs, (study.runs and study.runs.id) or "run", study.seed)
     write_table(draft.out("suggested.csv"), table, form.delimiter, form.decimal)
     aim, curve = "hazard map" if own else "emulator", found.learning_curve.reset_index()
     summary = SuggestionSummary(
@@ -67,20 +66,6 @@ def build(session: Session, draft: Draft) -> Outcome:
     return Outcome(
         headline, [], {"result": summary}, text=f"Learning curve\n{curve.to_string(index=False, float_format='%.3g')}"
     )
-
-
-def _like(table: Table, runs: pd.DataFrame, id_column: str, seed: int) -> pd.DataFrame:
-    """In the design's own columns, so that the rows can be appended. Other columns get earlier values."""
-    random = np.random.default_rng([seed, 19])
-    own = {table.index(name): runs[name].to_numpy() for name in runs}
-    if (ids := table.find(id_column)) is not None:
-        keys = [id_key(row[ids]) for row in table.rows]
-        first = max((int(key) for key in keys if key.isdigit()), default=len(keys)) + 1
-        own[ids] = first + np.arange(len(runs))
-    for column in set(range(len(table.names))) - set(own):
-        values = [value for row in table.rows if (value := parse_number(row[column], table.decimal)) is not None]
-        own[column] = random.choice(values, len(runs)) if values else np.full(len(runs), "")
-    return pd.DataFrame({name: own[column] for column, name in enumerate(table.names)})
 
 
 SUGGEST = Stage(

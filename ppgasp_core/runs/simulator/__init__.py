@@ -1,0 +1,1 @@
+"""Runs the simulator for the rows of a design. Only `running.py` starts a process."""
