@@ -50,7 +50,7 @@ def append_rows(table: Table, rows: pd.DataFrame, options: TableOptions, check: 
         try:
             files.write_bytes(trial, after := _extended(before, table, cells, options.encoding))
             longer = read_table(trial, table_request(options), warn=lambda text: None)
-        except ValueError:
+        except (ValueError, IndexError, csv.Error):
             longer = None
     expected = [*table.rows, *([unguarded(cell) for cell in row] for row in cells)]
     if not longer or (longer.names, longer.rows, longer.decimal) != (table.names, expected, table.decimal):
@@ -77,8 +77,13 @@ def _extended(content: bytes, table: Table, cells: list[list[str]], stated: str 
     except UnicodeDecodeError:
         text = content.decode(encoding := "cp1252", errors="replace")
     line_end = found[0] if (found := re.search("\r*\n|\r", text)) else "\n"
-    if table.row_numbers:
-        cells = [[str(int(table.row_numbers[-1]) + 1 + at), *row] for at, row in enumerate(cells)]
+    # The table has dropped any unnamed count of the rows before its columns, and empty columns after them.
+    line = re.split("\r{0,2}\n|\r", text)[table.lines[-1] - 1].strip(" ")
+    last = next(csv.reader([line], delimiter=table.delimiter, skipinitialspace=True))
+    width, known = len(table.names), table.rows[-1]
+    if table.row_numbers or last[1 : width + 1] == known != last[:width]:
+        cells = [[str(int(last[0]) + 1 + at) if last[0].isdigit() else "", *row] for at, row in enumerate(cells)]
+    cells = [row + [""] * (len(last) - len(row)) for row in cells]
     out = io.StringIO(newline="")
     out.write(line_end * (not text.endswith(("\n", "\r"))))
     csv.writer(out, delimiter=table.delimiter, lineterminator=line_end).writerows(cells)

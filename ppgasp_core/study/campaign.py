@@ -85,7 +85,7 @@ class Campaign:
         """Runs the rows that have no output, but for those that have failed in this campaign."""
         look = self._look()
         before, (recipe, cautions) = look.standing, checked_recipe(look)
-        for text in [*cautions, *before.suspicions()]:
+        for text in [*cautions, *look.suspicions]:
             look.warn(text)
         # Rows that failed before come last, so that they hold up no others.
         rows = [*before.waiting, *(row for row in before.rows if row.id in before.failed)]
@@ -104,7 +104,9 @@ class Campaign:
 
     def _run(self, rows: list[Row], recipe: Recipe, source: Source, before: Standing) -> None:
         orders, left = [Order(row, next_number(row)) for row in rows], {row.id: row for row in rows}
-        failures: list[Failure] = []
+        # The first to start, not to end, as failures are often quick. One that fails again says nothing of the others.
+        first = [row.id for row in rows if not (before.made and row.id in before.failed)][:_FIRST_FAILURES]
+        failures: dict[str, Failure] = {}
         pool = self._host.pool
         try:
             with (
@@ -116,15 +118,13 @@ class Campaign:
                     self._tried.add(row.id)
                     self._any_finished |= finished
                     advance()
-                    failure = None if finished else last_failure(row)
+                    if failure := None if finished else last_failure(row):
+                        failures[row.id] = failure
                     state = f"failed: {failure.reason}" if failure else "finished"
                     self.progress.note(f"  run {row.id} {state} ({len(rows) - len(left)} of {len(rows)})")
-                    # That a row fails again says nothing of the others.
-                    if failure and not (before.made and row.id in before.failed):
-                        failures.append(failure)
-                    hopeless = len(failures) >= _FIRST_FAILURES if left else not before.made
-                    if failures and hopeless and not self._any_finished:
-                        raise _all_failed(failures)
+                    telling = not before.made or (left and len(first) == _FIRST_FAILURES)
+                    if telling and failures.keys() >= set(first) and not self._any_finished:
+                        raise _all_failed([failures[run] for run in first])
         finally:
             await_ends(left.values())
 
@@ -180,7 +180,7 @@ def _taken(pattern: str, table: Table, first_new: int) -> list[str]:
 def _all_failed(failures: list[Failure]) -> InputError:
     lines = [str(failures[0]), *(str(replace(each, last_lines=[])) for each in failures[1:])]
     return InputError(
-        "[simulator]: every run so far has failed, so no more were started. Mend the cause, and run `ppgasp simulate` "
+        "[simulator]: the first runs have all failed, so it stopped. Mend the cause, and run `ppgasp simulate` "
         "again.\n" + "\n".join(f"  {line}" for line in lines)
     )
 

@@ -1,6 +1,6 @@
 """Warnings on the runs that are worked out anew each time, as their causes can change while ingest stays current."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import suppress
 
 from .. import files
@@ -11,7 +11,7 @@ from ..runs.ensemble import read_differently
 from ..runs.facts import stored_facts
 from ..runs.screening import outliers, same_inputs
 from ..runs.settings import SourceSettings
-from ..runs.simulator.standing import Standing, bias_warnings
+from ..runs.simulator.standing import bias_warnings
 from ..runs.unused import column_warnings, files_without_row
 from .schema import Study
 
@@ -44,14 +44,19 @@ def run_warnings(
     return found
 
 
-def simulator_warnings(standing: Standing, design: Design, periods: Sequence[float | None], summary: Json) -> list[str]:
+def failure_warnings(
+    design: Design, periods: Sequence[float | None], summary: Json, known: Container[str]
+) -> list[str]:
+    """Of the runs that ingest left out as the simulator failed there, even if its records have gone since."""
+    failed = [run for run in summary["skipped"] if run in known or run in summary.get("failed", ())]
+    if not failed:
+        return []
     sizes = {run: own.total for run, own in stored_facts(summary).items()}
-    failed = [run for run in standing.failed if run not in sizes]
-    left_out = (
-        f"[simulator]: {len(failed)} of {len(standing.rows)} runs failed, and the results are made without them: "
-        f"{listing(failed)}. Their logs are in {standing.settings.folder}; `ppgasp simulate` tries them again."
-    )
-    return [*bias_warnings(design, periods, sizes, failed), *[left_out] * bool(failed), *standing.suspicions()]
+    return [
+        *bias_warnings(design, periods, sizes, failed),
+        f"[simulator]: {len(failed)} of {len(design.ids)} runs failed, and the results are made without them: "
+        f"{listing(failed)}. `ppgasp simulate` tries them again, and names their logs.",
+    ]
 
 
 def rowless_warnings(study: Study, designs: Designs, settings: SourceSettings, stacked: list[str]) -> list[str]:

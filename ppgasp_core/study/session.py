@@ -27,7 +27,7 @@ from ..runs.simulator.standing import Standing
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
 from .inputs import open_saved, saved_inputs, table_inputs
-from .run_warnings import run_warnings, simulator_warnings
+from .run_warnings import failure_warnings, run_warnings
 from .schema import PredictSettings, Study
 
 _FEW_CELLS = 1_000_000
@@ -125,6 +125,11 @@ class Session:
         failed = self.standing.failed if self.study.simulator else {}
         return {run: f"the simulator failed: {each.reason}. See {each.log}" for run, each in failed.items()}
 
+    @cached_property
+    def suspicions(self) -> list[str]:
+        """Warnings of runs that were made otherwise than the study now says."""
+        return self.standing.suspicions() if self.study.simulator else []
+
     def ensemble(self, table: str, settings: SourceSettings, digests: FileDigests | None) -> Ensemble:
         found = Ensemble.find(table, settings, self.design(settings), digests)
         if table == "runs" and self.study.simulator:
@@ -170,9 +175,10 @@ class Session:
         found = self.summary(stage).get("warnings", [])
         if stage == "hazard" and "validate" in self.records and self.warnings("validate"):
             return [text for text in found if text not in self.summary(stage)["hazard"]["quality_warnings"]]
-        if stage == "ingest" and self.study.simulator:
+        if stage == "ingest":
             design = self.design(self.study.required_runs)
-            found = [*simulator_warnings(self.standing, design, self.periods, self.summary(stage)), *found]
+            failures = failure_warnings(design, self.periods, self.summary(stage), self.failed_runs)
+            found = [*failures, *self.suspicions, *found]
         if stage in ("ingest", "heldout"):
             return [*found, *run_warnings(self.study, self.design, self.periods, stage, self.summary(stage))]
         return list(found)

@@ -23,7 +23,7 @@ def checked_recipe(session: Session) -> tuple[Recipe, list[str]]:
         recipe.check(row)
     cluster, warnings = study.cluster, []
     # Other machines have programs of their own.
-    if not (cluster.queued or cluster.address or recipe.arguments[0].names):
+    if not (cluster.queued or cluster.address or recipe.arguments[0].names or "PATH" in settings.environment):
         _check_program(recipe)
     if unused := [name for name in session.inputs if name not in recipe.columns]:
         warnings.append(
@@ -71,7 +71,7 @@ def simulator_lines(session: Session) -> list[str]:
         lines.append(f"design      none yet; `ppgasp simulate` writes {session.study.required_runs.design} and runs it")
     else:
         standing = session.standing
-        warnings += standing.suspicions()
+        warnings += session.suspicions
         counts = f"{len(standing.made)} finished, {len(standing.failed)} failed, {len(standing.waiting)} to run"
         lines.append(f"design      {counts}" + " with `ppgasp simulate`" * bool(standing.waiting))
     for warning in warnings:

@@ -26,6 +26,7 @@ from servers import (
     slurm_cluster,
     until,
 )
+from simulated import Simulated
 from synthetic import COMMAND, HAZARD, Project
 
 from ppgasp_core.store.workdir import Workdir
@@ -68,6 +69,7 @@ def served(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("served"), free_port()
     projects = {name: Project(folder / f"<b>{name}").write(name=name) for name in ("form", "broken", "long")}
     projects |= {name: Project(folder / name).write(name=name) for name in ("queued", "killed", "orphan")}
+    projects["made"] = Simulated(folder / "made", runs=6, name="made")
     projects["form"].write(name="form", hazard=ONE_MAP)
     projects["broken"].file(3).unlink()
     projects["long"].write(name="long", hazard=ENDLESS, cluster={"kind": "local", "workers": 1})
@@ -185,6 +187,34 @@ def test_the_form_cannot_name_another_study_or_a_bad_value(served):
     scenario, inputs = f"/deployments/{api.deployment('form-scenario')}/create_flow_run", {"size": 2, "angle": 0}
     for parameters in ({"inputs": inputs, "study": str(projects["broken"].study)}, {"inputs": {"size": 2}}, {}):
         assert api.client.post(scenario, json={"parameters": parameters}).status_code == 409, parameters
+
+
+def test_only_its_own_deployment_starts_the_simulator_and_cancelling_ends_it(served):
+    api, made = served[0], served[1]["made"]
+    assert not api.post("/deployments/filter", deployments={"name": {"any_": ["form-simulate"]}})
+    deployment = api.deployment("made-simulate")
+    assert list(api.client.get(f"/deployments/{deployment}").json()["parameter_openapi_schema"]["properties"]) == [
+        "study"
+    ]
+    other = {"parameters": {"study": str(served[1]["form"].study)}}
+    assert api.client.post(f"/deployments/{deployment}/create_flow_run", json=other).is_client_error
+
+    made.behave({1: "fail", 3: "hold"})
+    run = api.start("made-simulate")
+    held = made.await_held(3)
+    api.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
+    assert api.ended(run) == "CANCELLED"
+    until(lambda: not any(map(alive, held)), 60)
+
+    made.behave({1: "fail"})
+    run = api.start("made-simulate")
+    assert api.ended(run) == "COMPLETED", api.log(run)
+    assert made.events("finish") == ["0", "2", "3", "4", "5"]
+    shown = api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})
+    assert [entry["data"] for entry in shown if entry["type"] == "progress"] == [100]
+    (table,) = (entry["data"] for entry in shown if entry["key"] == "made-runs")
+    assert "| 6 | 5 | 1 |" in table
+    assert "the solver blew up" in table
 
 
 def test_a_run_is_created_though_the_database_is_busy(served):

@@ -8,7 +8,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from servers import running, slurm_cluster, until
+from servers import alive, running, slurm_cluster, until
+from simulated import Simulated
 from synthetic import COMMAND, HAZARD, Project, assert_same_results
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("slurm")]
@@ -72,6 +73,25 @@ def test_a_queue_that_never_starts_workers(project, slurm, queue, code, message)
         result.stderr
     )
     until(lambda: ask("squeue", "-h") == "", 30)
+
+
+def test_a_campaign_outlasts_a_job_and_runs_each_row_once(tmp_path, slurm):
+    """A walltime is a minute at least, so the job is ended with scancel, which sends the same signals."""
+    environment, ask = slurm
+    made = Simulated(tmp_path, runs=6, simulator={"cores": 2}, cluster={"kind": "slurm", "workers": 2})
+    made.behave({0: "hold", 3: "hold"})
+    with running([*COMMAND, "simulate", made.study, "--direct"], tmp_path / "log", env=environment) as process:
+        cut, other = made.await_held(0), made.await_held(3)
+        job = cut[0].environ()["SLURM_JOB_ID"]
+        assert job != other[0].environ()["SLURM_JOB_ID"]
+        assert (ask("squeue", "-h", "-j", job, "-o", "%C"), cut[0].environ()["OMP_NUM_THREADS"]) == ("2", "2")
+        ask("scancel", job)
+        until(lambda: not any(map(alive, cut)), 60)
+        made.behave({})
+        assert process.wait(240) == 0
+    assert made.events("start") == ["0", "0", "1", "2", "3", "4", "5"]
+    made.assert_each_finished_once()
+    until(lambda: ask("squeue", "-h") == "", 60)
 
 
 def limited(folder, environment):

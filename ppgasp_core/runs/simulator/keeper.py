@@ -42,6 +42,9 @@ class Keeper:
         self.order, self.signalled = order, False
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, lambda *_: setattr(self, "signalled", True))
+        self.woken = float("-inf")
+        """Slurm wakes all of a job's processes before it ends the first."""
+        signal.signal(signal.SIGCONT, lambda *_: setattr(self, "woken", time.monotonic()))
 
     def run(self) -> None:
         try:
@@ -90,8 +93,7 @@ class Keeper:
             return None
         if code == 0:
             self._record(code=0)
-            in_a_job = "SLURM_JOB_ID" in os.environ or "PBS_JOBID" in os.environ
-            if _within(_SIGNAL_SECONDS * in_a_job, lambda: self.signalled):
+            if _within(self.woken + _GRACE_SECONDS - time.monotonic(), lambda: self.signalled):
                 return self._record(code=None)
             _within(_GRACE_SECONDS, lambda: not self._family())
         elif not _within(_SIGNAL_SECONDS, lambda: self.signalled):

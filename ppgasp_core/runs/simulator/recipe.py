@@ -82,19 +82,20 @@ class Recipe:
         command = [
             each.filled(values) if each.names else self._located(each.filled({}), row) for each in self.arguments
         ]
+        variables = {f"{library}_NUM_THREADS": str(self.cores) for library in _THREADS} | {"PWD": work}
+        variables |= {name: text.filled(values) for name, text in self.variables.items()}
         if not self.arguments[0].names:
-            command[0] = self.program(work) or command[0]
-        threads = {f"{library}_NUM_THREADS": str(self.cores) for library in _THREADS}
-        return command, threads | {"PWD": work} | {name: text.filled(values) for name, text in self.variables.items()}
+            command[0] = self.program(work, variables.get("PATH")) or command[0]
+        return command, variables
 
-    def program(self, work: str = "") -> str | None:
+    def program(self, work: str = "", search_path: str | None = None) -> str | None:
         """None if this machine does not have it."""
         name = self.settings.command[0]
         if os.path.normpath(name) in self.templates:
             return os.path.join(work, name)
         if os.path.isfile(beside := os.path.join(self.settings.home, os.path.expanduser(name))):
             return os.path.abspath(beside)
-        if "/" not in name and (found := shutil.which(name, path=self.settings.environment.get("PATH"))):
+        if "/" not in name and (found := shutil.which(name, path=search_path)):
             return os.path.abspath(found)
         return sys.executable if name in ("python", "python3") else None
 
@@ -102,7 +103,8 @@ class Recipe:
         """A run works in its own folder, from where it would not find what lies beside the study."""
         option, name = _option_and_name(argument)
         path = os.path.join(self.settings.home, name)
-        own = os.path.normpath(name) in (".", self.output_name(row), *self.templates)
+        inside = f"{os.path.normpath(name)}/"
+        own = any(f"{each}/".startswith(inside) for each in (".", self.output_name(row), *self.templates))
         # A bare word is more likely a subcommand than the folder of that name.
         there = os.path.isfile(path) or ("/" in name and os.path.isdir(path))
         return option + path if there and not own else argument

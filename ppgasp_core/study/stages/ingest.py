@@ -245,6 +245,7 @@ class _Ingest:
             "runs": len(facts),
             "read": read,
             "skipped": skipped,
+            "failed": sorted(ensemble.excused),
             "span": merged_extremes(facts.values()).span(),
             "repeats": ensemble.repeats,
             "without_row": ensemble.without_row,

@@ -24,7 +24,7 @@ _HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probab
 
 def ingredients(session: Session) -> Ingredients:
     settings, (terrain, variable) = session.study.report, terrain_place(session.study)
-    doubts = [*session.standing.suspicions(), *session.failed_runs] if session.study.simulator else []
+    doubts = [*session.suspicions, *session.failed_runs]
     return {
         **({"doubts on the simulator's runs": doubts} if doubts else {}),
         "report settings": [session.study.name, settings.notice, session.inputs],
