@@ -23,7 +23,8 @@ _MOST_MAPS = 12
 def literal(text: str) -> str:
     """Markdown that shows the text and does nothing else: a code block with a fence that it cannot close."""
     fence = "`" * max(3, 1 + max(map(len, re.findall("`+", text)), default=0))
-    return f"{fence}\n{textwrap.fill(text, 80, break_long_words=False, break_on_hyphens=False)}\n{fence}"
+    lines = (textwrap.fill(line, 80, break_long_words=False, break_on_hyphens=False) for line in text.split("\n"))
+    return "\n".join([fence, *lines, fence])
 
 
 def _warning(text: str) -> str:

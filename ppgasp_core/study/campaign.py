@@ -13,12 +13,13 @@ from ..formats.table import Table
 from ..formats.table_writer import write_table
 from ..progress import Progress
 from ..runs.design import row_paths
+from ..runs.facts import stored_facts
 from ..runs.new_rows import append_rows, rows_like
 from ..runs.simulator.attempts import next_number
 from ..runs.simulator.recipe import Recipe
 from ..runs.simulator.rows import Row
-from ..runs.simulator.running import Order, await_ends, simulation
-from ..runs.simulator.standing import Failure, Standing, bias_warnings, last_failure
+from ..runs.simulator.running import Order, await_ends, await_outputs, simulation
+from ..runs.simulator.standing import Failure, Standing, bias_warnings
 from ..runs.sources import Source
 from ..runs.unused import columns_left_out, files_without_row
 from ..store.workdir import Workdir
@@ -95,7 +96,9 @@ class Campaign:
         if rows:
             self._run(rows, recipe, Source(self.study.required_runs, tuple(look.inputs)), before)
         after = Standing.of(before.settings, before.rows)
-        bias = bias_warnings(look.design(self.study.required_runs), look.periods, after.sizes, list(after.failed))
+        bias = bias_warnings(
+            look.design(self.study.required_runs), look.periods, _sizes(look, after), list(after.failed)
+        )
         warnings = [*cautions, *gaps, *after.suspicions(), *bias]
         for text in warnings:
             look.warn(text)
@@ -113,12 +116,12 @@ class Campaign:
                 self.progress.bar(f"simulating {len(rows)} run{'s' * (len(rows) > 1)}", len(rows)) as advance,
                 closing(pool.map(simulation, orders, recipe, source, per_worker=1)) as results,
             ):
-                for order, finished in results:
+                for order, failure in results:
                     row = left.pop(order.row.id)
                     self._tried.add(row.id)
-                    self._any_finished |= finished
+                    self._any_finished |= failure is None
                     advance()
-                    if failure := None if finished else last_failure(row):
+                    if failure:
                         failures[row.id] = failure
                     state = f"failed: {failure.reason}" if failure else "finished"
                     self.progress.note(f"  run {row.id} {state} ({len(rows) - len(left)} of {len(rows)})")
@@ -127,6 +130,7 @@ class Campaign:
                         raise _all_failed([failures[run] for run in first])
         finally:
             await_ends(left.values())
+        await_outputs(row for row in rows if row.id not in failures)
 
     def add_rows(self, table: pd.DataFrame) -> None:
         """`table` has a column for each input. It becomes the design if there is none, and else is appended."""
@@ -169,6 +173,13 @@ class Campaign:
                 break
         if len(new):
             append_rows(table, rows, runs, check)
+
+
+def _sizes(session: Session, standing: Standing) -> dict[str, float]:
+    """Only ingest knows those of the user's own runs."""
+    record = session.workdir.last_record("ingest")
+    facts = stored_facts(record["summary"]) if record else {}
+    return {run: own.total for run, own in facts.items() if run in standing.made} | standing.sizes
 
 
 def _taken(pattern: str, table: Table, first_new: int) -> list[str]:

@@ -5,6 +5,7 @@ import os
 from ..cluster.walltime import walltime_seconds
 from ..errors import InputError, listing
 from ..formats.numbers import MISSING_WORDS
+from ..formats.table import plain_name
 from ..runs.simulator.recipe import Recipe
 from ..runs.simulator.rows import Row, check_target
 from .session import Session
@@ -25,7 +26,8 @@ def checked_recipe(session: Session) -> tuple[Recipe, list[str]]:
     # Other machines have programs of their own.
     if not (cluster.queued or cluster.address or recipe.arguments[0].names or "PATH" in settings.environment):
         _check_program(recipe)
-    if unused := [name for name in session.inputs if name not in recipe.columns]:
+    respelled = set(map(plain_name, recipe.columns - set(session.inputs)))
+    if unused := [name for name in session.inputs if name not in recipe.columns and plain_name(name) not in respelled]:
         warnings.append(
             f"[simulator]: neither the command, a template nor the environment uses {listing(unused)}, so the runs "
             f"cannot depend on it. Pass it as {{{unused[0]}}}, or in a template as {{{{{unused[0]}}}}}."

@@ -237,6 +237,7 @@ def test_only_failures_among_the_large_events_bias_the_map(made, ranks, biased):
     made.behave(dict.fromkeys(failing, "silent"))
     made.simulate()
     assert ("the map is biased" in warnings_of(made)) == biased
+    assert ("the map is biased" in "".join(made.simulate().warnings)) == biased
 
 
 @pytest.mark.slow

@@ -55,7 +55,8 @@ def _names(row: Row) -> list[str]:
 
 
 def next_number(row: Row) -> int:
-    return 1 + max((int(found[0]) for name in _names(row) if (found := re.match("[0-9]+", name))), default=0)
+    found = (re.fullmatch(r"([0-9]+)(\.log|\.json)?", name) for name in _names(row))
+    return 1 + max((int(each[1]) for each in found if each), default=0)
 
 
 def attempts_at(row: Row) -> list[Attempt]:

@@ -18,11 +18,13 @@ from .attempts import Attempt, Record, attempts_at, keep_recipe, next_number
 from .outputs import checked_size, move_output
 from .recipe import Recipe
 from .rows import Row
+from .standing import Failure
 
 _KEEPER = os.path.join(os.path.dirname(__file__), "keeper.py")
 _POLL_SECONDS = 0.2
 _ENDING_SECONDS = 15.0
 """Longer than a keeper takes to end its simulator."""
+_CACHE_SECONDS = 65.0
 _MOST_INTERRUPTIONS = 12
 
 
@@ -33,8 +35,8 @@ class Order:
     """The number of its first attempt in this campaign. Earlier ones do not count against the retries."""
 
 
-def simulation(order: Order, recipe: Recipe, source: Source) -> bool:
-    """Whether the row has its output. If not, its last attempt says why."""
+def simulation(order: Order, recipe: Recipe, source: Source) -> Failure | None:
+    """None once the row has its output."""
     row = order.row
     with _locked(row) as lock:
         while not files.exists(row.target):
@@ -44,14 +46,14 @@ def simulation(order: Order, recipe: Recipe, source: Source) -> bool:
             own = [each.record for each in earlier if each.number >= order.first]
             failures = sum(record.fault is not None for record in own)
             if failures > recipe.settings.retries:
-                return False
+                return Failure.of(row, [each for each in earlier if each.record.fault][-1])
             if len(own) - failures >= _MOST_INTERRUPTIONS:
                 raise ClusterError(
                     f"Run {row.id} was interrupted {_MOST_INTERRUPTIONS} times. See the logs in {row.folder}, "
                     "and check cluster.walltime and cluster.memory."
                 )
             _attempt(row, recipe, source, lock)
-    return True
+    return None
 
 
 def _delivered(attempt: Attempt, row: Row, recipe: Recipe, source: Source) -> bool:
@@ -143,6 +145,14 @@ def _locked(row: Row, seconds: float = float("inf")) -> Iterator[IO[bytes]]:
                     f"simulator.folder: {row.folder} cannot be locked ({error.strerror}). Choose a disk that has locks."
                 ) from error
         yield lock
+
+
+def await_outputs(rows: Iterable[Row]) -> None:
+    """A network disk may go on denying a file that another machine has written."""
+    deadline = time.monotonic() + _CACHE_SECONDS
+    for row in rows:
+        while not files.exists(row.target) and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
 
 
 def await_ends(rows: Iterable[Row]) -> None:

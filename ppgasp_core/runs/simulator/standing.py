@@ -34,7 +34,7 @@ class Failure:
         return "\n    ".join([f"Run {self.run} failed: {self.reason}. See {self.log}", *self.last_lines])
 
 
-def last_failure(row: Row) -> Failure | None:
+def _last_failure(row: Row) -> Failure | None:
     """Of a row without an output. One that was interrupted has not failed, but neither has it made up for a failure."""
     ended = [each for each in attempts_at(row) if each.record.fault or each.record.code == 0]
     if ended and ended[-1].record.fault and not row.differs_from(ended[-1].record.values):
@@ -57,7 +57,7 @@ class Standing:
             if files.exists(row.target):
                 sound = [each.record for each in attempts_at(row) if each.record.size is not None]
                 made[row.id] = sound[-1] if sound else None
-            elif failure := last_failure(row):
+            elif failure := _last_failure(row):
                 failed[row.id] = failure
         return cls(settings, rows, made, failed)
 
