@@ -1,6 +1,6 @@
 """Small pictures of large stored fields: the largest value in each block of cells, or in each pixel."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import ceil, prod
@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..cluster.pool import Pool
 from ..formats.maps import positions_crs
-from ..geometry import Geometry, Window, whole
+from ..geometry import Geometry, Window, whole, window_shape
 from ..gp.arrays import Array
 from ..store.fields import FieldStore
 from ..surface.canvas import Canvas, picture_pixels
@@ -20,6 +20,8 @@ from ..surface.cells import Pixels, Surface, surface_of
 _SERIES_POINTS, _NOTEBOOK_SIDE = 2000, 500
 _VALUES_AT_ONCE = 1 << 20
 _WORST_IS_LOWEST = {"coverage"}
+Wanted = Mapping[str, Window]
+"""For each variable, the part of its leading dimensions to read."""
 
 
 def shown_dims(geometry: Geometry) -> tuple[str, ...]:
@@ -105,20 +107,22 @@ def drawing_of(store: FieldStore, side: int) -> _Drawing | None:
     return _Drawing.of(store.geometry, side)
 
 
-def _windows(store: FieldStore, tiles: range, name: str) -> Iterator[tuple[Window, Array]]:
-    """Pieces of a field that hold all its maps, of a size that is quick to read."""
-    array = store.array(name)
-    maps = prod(array.shape[: -len(store.tiling.shape)])
-    for _, window in store.tiling.bands(tiles, _VALUES_AT_ONCE // maps):
-        yield window, array[(..., *window)]
+def _wanted(fields: xr.Dataset, field_dims: int, only: Mapping[str, slice]) -> Wanted:
+    return {
+        str(name): tuple(only.get(str(dim), slice(0, each.sizes[dim])) for dim in each.dims[:-field_dims])
+        for name, each in fields.items()
+    }
 
 
-def draw_tiles(
-    tiles: range, store: FieldStore, names: Sequence[str], drawing: _Drawing
-) -> list[tuple[str, Array, Array]]:
-    return [
-        (name, *drawing.part(name, values, window)) for name in names for window, values in _windows(store, tiles, name)
-    ]
+def _windows(store: FieldStore, tiles: range, wanted: Wanted) -> Iterator[tuple[str, Window, Array]]:
+    """Pieces of each field that hold all its wanted maps, of a size that is quick to read."""
+    for name, maps in wanted.items():
+        for _, window in store.tiling.bands(tiles, _VALUES_AT_ONCE // prod(window_shape(maps))):
+            yield name, window, store.array(name)[(*maps, *window)]
+
+
+def draw_tiles(tiles: range, store: FieldStore, wanted: Wanted, drawing: _Drawing) -> list[tuple[str, Array, Array]]:
+    return [(name, *drawing.part(name, values, window)) for name, window, values in _windows(store, tiles, wanted)]
 
 
 def pooled(values: Array, window: Window, factors: list[int], combine: Any) -> tuple[Window, Array]:
@@ -143,14 +147,23 @@ def _combine(name: str) -> Any:
     return np.fmin if name in _WORST_IS_LOWEST else np.fmax
 
 
-def pool_tiles(
-    tiles: range, store: FieldStore, names: Sequence[str], factors: list[int]
-) -> list[tuple[str, Window, Array]]:
+def pool_tiles(tiles: range, store: FieldStore, wanted: Wanted, factors: list[int]) -> list[tuple[str, Window, Array]]:
     return [
         (name, *pooled(values, window, factors, _combine(name)))
-        for name in names
-        for window, values in _windows(store, tiles, name)
+        for name, window, values in _windows(store, tiles, wanted)
     ]
+
+
+def pooled_fields(pool: Pool, store: FieldStore, wanted: Wanted, factors: list[int]) -> dict[str, Array]:
+    """The worst value in each block of so many cells along each dimension."""
+    shape = [ceil(size / factor) for size, factor in zip(store.tiling.shape, factors, strict=True)]
+    values = {
+        name: np.full((*window_shape(maps), *shape), np.nan, store.array(name).dtype) for name, maps in wanted.items()
+    }
+    for _, found in pool.map(pool_tiles, store.tiling.groups(), store, wanted, factors):
+        for name, window, block in found:
+            values[name][(..., *window)] = _combine(name)(values[name][(..., *window)], block)
+    return values
 
 
 def coarse_geometry(geometry: Geometry, factors: list[int]) -> Geometry:
@@ -166,22 +179,19 @@ def coarse_geometry(geometry: Geometry, factors: list[int]) -> Geometry:
     return replace(geometry, shape=shape, coords=coords)
 
 
-def overview(pool: Pool, store: FieldStore, names: Sequence[str], side: int) -> xr.Dataset:
-    """The named variables over the shown dimensions, at most `side` blocks along each."""
+def overview(
+    pool: Pool, store: FieldStore, names: Sequence[str], side: int, only: Mapping[str, slice] | None = None
+) -> xr.Dataset:
+    """The named variables over the shown dimensions, at most `side` blocks along each. `only` picks some maps."""
+    stored = store.dataset()[list(names)].isel(only or {})
+    wanted = _wanted(stored, len(store.tiling.shape), only or {})
     if store.geometry.position_names and not store.geometry.map_dims:
         drawing = pool.broadcast(drawing_of, store, side)
-        parts = pool.map(draw_tiles, store.tiling.groups(), store, names, drawing)
+        parts = pool.map(draw_tiles, store.tiling.groups(), store, wanted, drawing)
         (frame,) = pool.gather([pool.submit(_Drawing.frame, drawing)])
-        return _drawn(frame, store.dataset()[list(names)], len(store.tiling.shape), (part for _, part in parts))
+        return _drawn(frame, stored, len(store.tiling.shape), (part for _, part in parts))
     factors = _factors(store.geometry, side)
-    coarse, stored = coarse_geometry(store.geometry, factors), store.dataset()
-    values = {
-        name: np.full((*stored[name].shape[: -len(factors)], *coarse.shape), np.nan, stored[name].dtype)
-        for name in names
-    }
-    for _, found in pool.map(pool_tiles, store.tiling.groups(), store, names, factors):
-        for name, window, block in found:
-            values[name][(..., *window)] = _combine(name)(values[name][(..., *window)], block)
+    coarse, values = coarse_geometry(store.geometry, factors), pooled_fields(pool, store, wanted, factors)
     leading = {str(dim) for name in names for dim in stored[name].dims} - set(coarse.dims)
     coords = coarse.coords | {dim: stored[dim].variable for dim in leading}
     dataset = xr.Dataset({name: (stored[name].dims, values[name], stored[name].attrs) for name in names}, coords)

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +18,14 @@ from PIL import Image
 
 from ..geometry import Geometry
 from ..grid_mapping import in_degrees
-from ..results.hazard import Site
+from ..results.hazard import ExposedPlace, Site
+from .labels import add_labels
 from .lettering import make_legible
+from .words import shortened
 
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#9aa5b1"
-_MOST_BARS = 40
+METRES_IN_A_DEGREE = 111_195
+_MOST_BARS, _MOST_LABELS = 40, 30
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 _STYLE: Any = {
     # Names from the user are text, whatever dollar signs they hold.
@@ -54,10 +57,10 @@ class Colours:
     faint_below: float | None = None
     """Lower values are left clear, so that the terrain shows."""
     ticks: Any = None
-    tick_format: str | None = None
+    tick_format: Any = None
 
     @classmethod
-    def classes(cls, edges: Any, name: str, label: str, tick_format: str | None = None) -> "Colours":
+    def classes(cls, edges: Any, name: str, label: str, tick_format: Any = None) -> "Colours":
         cmap = ListedColormap(mpl.colormaps[name](np.linspace(0.1, 0.95, len(edges) - 1)))
         return cls(cmap, BoundaryNorm(edges, cmap.N, clip=True), label, edges[0], edges, tick_format)
 
@@ -149,7 +152,8 @@ def draw_field(axes: Any, field: xr.DataArray, colours: Colours, terrain: Terrai
     style = {"cmap": colours.cmap, "norm": colours.norm, "alpha": 0.8 if terrain else 1.0, "zorder": 2}
     y, x = positions(field)
     if terrain:
-        _draw_hillshade(axes, terrain, geometry)
+        shade = hillshade(terrain, in_degrees(geometry))
+        axes.imshow(shade, extent=terrain.extent, cmap="gray", vmin=0, vmax=1, interpolation="bilinear", zorder=0)
     grid = {"origin": "lower", "extent": (*_edges(x), *_edges(y)), "interpolation": "nearest"}
     axes.imshow(np.where(np.isnan(values), 1.0, np.nan), cmap=ListedColormap([GREY]), zorder=2, **grid)
     drawn = axes.imshow(shown, **grid, **style)
@@ -192,15 +196,21 @@ def draw_series(axes: Any, field: xr.DataArray, colour: str, label: str | None =
     axes.set_xlabel(with_units(str(dim), field[dim].attrs.get("units")))
 
 
-def _draw_hillshade(axes: Any, terrain: Terrain, geometry: Geometry) -> None:
+def hillshade(terrain: Terrain, geographic: bool) -> Any:
+    """Greys from 0 for black to 1 for white, and NaN where the elevation is not known."""
+    from scipy.ndimage import distance_transform_edt
+
     west, east, south, north = terrain.extent
-    metres = 111_000 if in_degrees(geometry) else 1
-    rows, columns = terrain.elevation.shape
-    elevation = np.nan_to_num(terrain.elevation, nan=float(np.nanmin(terrain.elevation)))
+    metres = METRES_IN_A_DEGREE if geographic else 1
+    (rows, columns), unknown = terrain.elevation.shape, ~np.isfinite(terrain.elevation)
+    if unknown.all():
+        return np.full(unknown.shape, np.nan)
+    # Any one height in the gaps would make cliffs, beside which the real slopes look flat.
+    nearest = distance_transform_edt(unknown, return_distances=False, return_indices=True)
     shade = LightSource(315, 45).hillshade(
-        elevation, dx=metres * (east - west) / columns, dy=metres * (north - south) / rows
+        terrain.elevation[tuple(nearest)], dx=metres * (east - west) / columns, dy=metres * (north - south) / rows
     )
-    axes.imshow(shade, extent=terrain.extent, cmap="gray", vmin=-0.5, vmax=1.05, interpolation="bilinear", zorder=0)
+    return np.where(unknown, np.nan, 0.5 + 0.48 * shade)
 
 
 def _frame(axes: Any, field: xr.DataArray, geometry: Geometry, plain: bool) -> None:
@@ -219,7 +229,7 @@ def _frame(axes: Any, field: xr.DataArray, geometry: Geometry, plain: bool) -> N
     narrowing = np.cos(np.radians(np.mean(axes.get_ylim()))) if in_degrees(geometry) else 1.0
     axes.set_aspect(1 / narrowing)
     metres = (
-        111_195 * narrowing
+        METRES_IN_A_DEGREE * narrowing
         if in_degrees(geometry)
         else {"m": 1, "metre": 1, "km": 1000}.get(str(geometry.coords[names[1]].attrs.get("units")))
     )
@@ -243,18 +253,24 @@ def _draw_scale(axes: Any, metres_per_unit: float) -> None:
     axes.text(0.96, 0.97, "▲\nN", ha="center", va="top", **marks)
 
 
-def mark_sites(axes: Any, sites: dict[str, Site]) -> None:
-    for name, site in sites.items():
-        if site.position:
-            # A mesh's longitudes are drawn in one piece, which may be a turn from its own.
-            east = min(
-                (site.position[0] + turn for turn in (0, -360, 360)),
-                key=lambda x: not min(axes.get_xlim()) <= x <= max(axes.get_xlim()),
-            )
-            axes.plot(east, site.position[1], "o", color="black", markeredgecolor="white", zorder=7)
-            axes.annotate(
-                name[:40], (east, site.position[1]), (5, 4), textcoords="offset points", path_effects=_HALO, zorder=7
-            )
+def mark_sites(axes: Any, sites: dict[str, Site], exposed: Sequence[ExposedPlace] = ()) -> None:
+    """Where there is no room for every name, the first ones have it."""
+    west, east = sorted(axes.get_xlim())
+
+    def on_map(x: float) -> float:
+        """A mesh's longitudes are drawn in one piece, which may be a turn from its own."""
+        return min((x + turn for turn in (0, -360, 360)), key=lambda turned: not west <= turned <= east)
+
+    named = []
+    for marker, places in (
+        ("o", [(name, site.position) for name, site in sites.items()]),
+        ("D", [(place.name, place.position) for place in exposed]),
+    ):
+        points = [(shortened(name, 32), (on_map(at[0]), at[1])) for name, at in places if at]
+        x, y = np.reshape([point for _, point in points], (-1, 2)).T
+        axes.plot(x, y, marker, color="black", markeredgecolor="white", markersize=5.5, zorder=7)
+        named += points[:_MOST_LABELS]
+    add_labels(axes, named, path_effects=_HALO)
 
 
 def add_colour_bar(figure: Figure, axes: Any, drawn: Any, colours: Colours) -> None:

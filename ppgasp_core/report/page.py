@@ -1,26 +1,39 @@
-"""Puts figures and tables into one page that needs nothing else."""
+"""Puts figures, maps and tables into one page that needs nothing else."""
 
 import base64
 import hashlib
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
+from itertools import product
 from typing import Any
 
 import jinja2
+import matplotlib as mpl
+import numpy as np
 import xarray as xr
+from markupsafe import Markup
 
-from ..results.hazard import HazardSummary, Place
+from ..results.base import Json
+from ..results.hazard import ExposedPlace, HazardSummary
 from ..results.model import ModelSummary
 from ..results.validation import Scores
-from .drawing import Picture, Terrain, data_uri, is_picture
-from .hazard_figures import cases_figure, chance_figure, curves_figure, level_figure
+from . import charts, words
+from .atlas import CASES, StoredMaps, atlas_of
+from .drawing import GREY, Picture, Terrain, data_uri, hillshade, is_picture
+from .findings import Findings, cases, located
+from .hazard_figures import CHANCES, LOG_CLASSES, RAMPS, RARE, cases_figure, chance_figure, level_figure
+from .packing import pack_array, pack_json
 from .quality import quality_figures
 
-MOST_PERIODS, MOST_THRESHOLDS = 4, 6
-_MOST_QUANTILES, _MOST_CURVES, _WORST_RUNS = 4, 18, 5
+MOST_BYTES = 9_800_000
+_MOST_MAP_BYTES, _TEXT_BYTES = 6_500_000, 2_000_000
+"""The viewer's maps leave this much for tables and charts."""
+_MOST_ROWS, _ROWS_IN_ALL_VIEWS, _MOST_CARDS, _CARDS_IN_ALL_VIEWS, _FEW = 500, 100_000, 100, 2000, 10
+_LONGEST_TEXT, _WORST_RUNS, _MARKED_PLACES = 2000, 5, 8
+_SCRIPTS = ("packing", "layouts", "colours", "painting", "gestures", "viewer", "page")
 
 
 @dataclass(frozen=True)
@@ -32,6 +45,14 @@ class Section:
     images: Sequence[str] = field(default_factory=list)
     header: list[str] = field(default_factory=list)
     rows: list[list[Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class HazardContent:
+    summary: HazardSummary
+    main_maps: xr.Dataset
+    """The few that are drawn as figures: one period, one threshold, and a quantile and a return period or two."""
+    all_maps: StoredMaps
 
 
 @dataclass(frozen=True)
@@ -47,123 +68,143 @@ class Content:
     validation_maps: xr.Dataset
     validation_counts: xr.Dataset
     skipped: dict[str, str]
-    assumptions: dict[str, str]
+    assumptions: dict[str, dict[str, str]]
+    """Tables by their titles."""
     provenance: dict[str, str]
     terrain: Terrain | None
-    hazard: HazardSummary | None
-    hazard_maps: xr.Dataset | None
+    hazard: HazardContent | None
     sections: list[Section]
 
 
-def quantity(value: float, units: str | None) -> str:
-    return f"{value:g} {units}" if units else f"{value:g}"
+def _marked(hazard: HazardSummary) -> list[ExposedPlace]:
+    return [place for each in hazard.exposure.values() for place in each.most_exposed[:_MARKED_PLACES]][:_MOST_ROWS]
 
 
-def chance_title(years: float, threshold: float, units: str | None) -> str:
-    return f"Chance of more than {quantity(threshold, units)} in {years:g} year{'s' * (years != 1)}"
+def _hazard_figures(hazard: HazardContent, units: str | None, terrain: Terrain | None) -> dict[str, Picture]:
+    summary, maps = hazard.summary, hazard.main_maps.isel(years=0, threshold=0)
+    marks = summary.sites, _marked(summary)
+    title = words.chance_title(summary.years[0], summary.thresholds[0], units and words.shortened(units, 20))
+    figures = {"chance": chance_figure(maps["probability"], title, terrain, *marks)}
+    if "probability_upper" in maps:
+        figures["cases"] = cases_figure(maps, terrain)
+    if "return_level" in maps:
+        titles = [f"Exceeded once in {words.period(years)}" for years in maps["return_period"].values.tolist()]
+        figures["return_level"] = level_figure(maps["return_level"], titles, terrain, *marks)
+    if "level" in maps:
+        titles = [f"Exceeded with a chance of {100 * (1 - quantile):.3g}%" for quantile in maps["quantile"].values]
+        figures["level"] = level_figure(maps["level"], titles, terrain, *marks)
+    return {name: data_uri(figure) for name, figure in figures.items()}
 
 
-def _hazard_views(content: Content) -> list[dict[str, object]]:
-    """A view for each period, with one inside it for each threshold."""
-    hazard, maps, terrain = content.hazard, content.hazard_maps, content.terrain
-    if hazard is None or maps is None:
-        return []
-    periods: list[dict[str, object]] = []
-    sites = dict(list(hazard.sites.items())[:_MOST_CURVES])
-    for period, years in enumerate(hazard.years[:MOST_PERIODS]):
-        views = []
-        for place, threshold in enumerate(hazard.thresholds[:MOST_THRESHOLDS]):
-            own, title = (
-                maps.isel(years=period, threshold=place),
-                chance_title(years, threshold, content.units),
-            )
-            views.append(
-                {
-                    "label": quantity(threshold, content.units),
-                    "title": title,
-                    "map": data_uri(chance_figure(own, title, terrain, hazard.sites)),
-                    "cases": data_uri(cases_figure(own, terrain)),
-                    "places": _place_rows(hazard, period, place),
-                }
-            )
-        levels = "level" in maps and data_uri(level_figure(maps["level"][period, -_MOST_QUANTILES:], terrain))
-        curves = sites and data_uri(curves_figure(sites, period, years, content.units))
-        periods.append(
-            {
-                "label": f"{years:g} year{'s' * (years != 1)}",
-                "views": views,
-                "levels": levels,
-                "curves": curves,
-            }
-        )
-    return periods
+def _scenery(hazard: HazardContent, units: str | None, terrain: Terrain | None) -> Json:
+    """What the viewer needs besides the maps."""
+    scenery: Json = {
+        "units": words.shortened(units or "", 40),
+        "ramps": {
+            kind: mpl.colormaps[name](np.linspace(0.1, 0.95, 64), bytes=True)[:, :3].tolist()
+            for kind, name in RAMPS.items()
+        },
+        "scales": {"chances": CHANCES, "rare": RARE, "logClasses": LOG_CLASSES, "unmodelled": GREY},
+    }
+    if terrain:
+        shade = np.nan_to_num(255 * hillshade(terrain, hazard.all_maps.place.get("geographic", False)))
+        scenery["terrain"] = {"extent": terrain.extent, "shape": shade.shape, "greys": pack_array(shade.astype("u1"))}
+    return scenery
 
 
-def _place_rows(hazard: HazardSummary, period: int, place: int) -> list[tuple[Any, ...]]:
-    def chances(entry: Place, at: int) -> list[float | None]:
-        cases = entry.probability, entry.probability_lower, entry.probability_upper
-        explained = entry.variance_explained and max(entry.variance_explained, 0)
-        return [*(values[period][at] if values else None for values in cases), explained]
-
-    threshold = hazard.thresholds[place]
-    sites = [
-        (name, "at the site", *chances(site, site.thresholds.index(threshold))) for name, site in hazard.sites.items()
-    ]
-    return sites + [
-        (name, f"anywhere in the {_modelled(region.modelled_share)}region", *chances(region, place))
-        for name, region in hazard.regions.items()
+def _marks(findings: Findings, most: int) -> list[Json]:
+    sites = [(each.name, getattr(each.place, "position", []), "site") for each in findings.places if each.is_site]
+    exposed = [(place.name, place.position, "exposed") for place in _marked(findings.hazard)]
+    return [
+        {"name": words.shortened(name, 32), "x": position[0], "y": position[1], "kind": kind}
+        for name, position, kind in (*sites[:most], *exposed[:most])
+        if position and np.isfinite(position).all()
     ]
 
 
-def _modelled(share: float) -> str:
-    return f"modelled {_percent(share)} of the " if share < 0.99 else ""
+class _Views:
+    """The parts of the page that follow the switches. Each is written for every choice, and shows its first."""
+
+    def __init__(self, **counts: int) -> None:
+        self.counts = counts
+        self.parts: list[Json] = []
+
+    def varying(self, *switches: str, caller: Callable[..., str]) -> Markup:
+        texts = [caller(*choice) for choice in product(*(range(self.counts[name]) for name in switches))]
+        self.parts.append({"switches": switches, "texts": texts if len(texts) > 1 else None})
+        return Markup('<div data-view="{}">{}</div>').format(len(self.parts) - 1, texts[0])
+
+    def packed(self) -> str:
+        return pack_json(self.parts)
 
 
-def _percent(share: float | None) -> str:
-    """Never rounds a small chance to none, or a large one to certainty."""
-    if share is None:
-        return "–"
-    return "< 0.1%" if 0 < share < 0.001 else "> 99.9%" if 0.999 < share < 1 else f"{share:.1%}"
-
-
-def _points(gap: float | None, sign: str = "") -> str:
-    return "–" if gap is None else f"{100 * gap:{sign}.2f} points"
-
-
-def _number(value: Any) -> str:
-    return "–" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+def _asset(name: str) -> str:
+    return (resources.files(__package__) / name).read_text("utf-8")
 
 
 def render(content: Content) -> str:
-    assets = {
-        name: (resources.files(__package__) / f"page.{name}").read_text("utf-8") for name in ("html", "css", "js")
+    """Under `MOST_BYTES`: the maps are coarsened, and then the lists cut short, until the page measures so."""
+    quality = quality_figures(content.scores, content.validation_maps, content.validation_counts, content.terrain, None)
+    figures = {name: data_uri(figure) for name, figure in quality.items()}
+    script = "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
+    shown: dict[str, Any] = vars(content) | {
+        "figures": figures,
+        "picture": is_picture(content.validation_maps["rmse"]),
+        "worst": sorted(content.scores.by_run, key=lambda entry: -(entry.rmse or 0))[:_WORST_RUNS],
+        "style": Markup(_asset("page.css")),
+        "script": Markup(script),
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
+    periods = thresholds = 1
+    if hazard := content.hazard:
+        summary = hazard.summary
+        figures |= _hazard_figures(hazard, content.units, content.terrain)
+        scenery = _scenery(hazard, content.units, content.terrain)
+        images = [*figures.values(), *(image for section in content.sections for image in section.images)]
+        room = MOST_BYTES - _TEXT_BYTES - sum(map(len, images)) - len(str(scenery))
+        atlas = atlas_of(hazard.all_maps, min(_MOST_MAP_BYTES, room))
+        shown |= {
+            "hazard": summary,
+            "main_maps": hazard.main_maps,
+            "axes": {dim: labels for own in hazard.all_maps.axes.values() for dim, labels in own.items()},
+            "atlas": atlas.packed | scenery,
+            "findings": Findings(summary, atlas.main, content.scores.maps, located(summary)),
+        }
+        periods, thresholds = len(summary.years), len(summary.thresholds)
+    most = int(np.clip(_ROWS_IN_ALL_VIEWS // (periods * thresholds), _FEW, _MOST_ROWS))
+    cards = min(most, _MOST_CARDS, _CARDS_IN_ALL_VIEWS // (periods + thresholds))
+    while True:
+        page = _filled(shown | {"views": _Views(period=periods, threshold=thresholds), "most": most, "cards": cards})
+        if len(page.encode()) <= MOST_BYTES or most == 1:
+            return page
+        most, cards = most // 2, max(1, cards // 2)
+
+
+def _filled(shown: dict[str, Any]) -> str:
     keys: dict[str, dict[str, str]] = {}
 
-    def noted(value: Any) -> Any:
+    def finished(value: Any) -> Any:
         if isinstance(value, Picture) and value.key:
             keys[value] = value.key
-        return value
+        return words.shortened(value, _LONGEST_TEXT) if type(value) is str and len(value) > _LONGEST_TEXT else value
 
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, finalize=noted
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=finished,
     )
-    environment.filters |= {"percent": _percent, "number": _number, "points": _points}
-    figures = quality_figures(content.scores, content.validation_maps, content.validation_counts, content.terrain, None)
-    page = environment.from_string(assets["html"]).render(
-        **vars(content),
-        periods=_hazard_views(content),
-        picture=is_picture(content.validation_maps["rmse"]),
-        quality={name: data_uri(figure) for name, figure in figures.items()},
-        worst=sorted(content.scores.by_run, key=lambda entry: -(entry.rmse or 0))[:_WORST_RUNS],
-        most_maps=MOST_PERIODS * MOST_THRESHOLDS,
-        style=assets["css"],
-        script=assets["js"],
-        script_hash=base64.b64encode(hashlib.sha256(assets["js"].encode()).digest()).decode(),
-    )
+    filters: list[Any] = [words.percent, words.number, words.points, words.amount, words.period, words.how_often]
+    environment.filters |= {each.__name__: each for each in (*filters, words.level, words.shortened)}
+    environment.filters["named"] = lambda name: Markup("<bdi>{}</bdi>").format(words.shortened(name))
+    environment.filters["quantity"] = lambda value: words.quantity(value, shown["units"])
+    environment.globals |= {"cases": cases, "charts": charts, "case_titles": CASES, "marks": _marks}
+    page = environment.get_template("page.html").render(shown)
     return re.sub(r'<img [^>]*?src="([^"]+)"[^>]*>', lambda image: image[0] + _key_line(keys.get(image[1])), page)
 
 
 def _key_line(key: dict[str, str] | None) -> str:
-    entries = [f"{number} <bdi>{html.escape(words)}</bdi>" for words, number in (key or {}).items()]
+    entries = [f"{number} <bdi>{html.escape(text)}</bdi>" for text, number in (key or {}).items()]
     return f'<p class="caption">{"; ".join(entries)}</p>' if entries else ""

@@ -251,6 +251,10 @@ class Scattered(Surface):
         areas = np.maximum(np.bincount(owners[owners >= 0], minlength=np.prod(self.shape)), 0.5)
         return [xr.Variable(self.dims, areas.reshape(self.shape))] if count > 4 * self._tree.n else []
 
+    def reaches(self) -> Any:
+        """How far the ground of each cell may extend; 0 for one with no position."""
+        return np.bincount(self._known[0], self._reaches, np.prod(self.shape))
+
     def nearest(self, east: float, north: float) -> int:
         return int(self._known[0][self._tree.query([self.turned(east), north])[1]])
 

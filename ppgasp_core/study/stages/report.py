@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
 from ... import __version__, files
 from ...geometry import Geometry
@@ -19,7 +20,11 @@ from .hazard import HAZARD
 from .report_sections import ANALYSES, sections
 from .validate import VALIDATE
 
-_HAZARD_MAPS = ("probability", "probability_lower", "probability_upper", "probability_error", "level")
+if TYPE_CHECKING:
+    from ...report.page import HazardContent
+
+_MAIN_MAPS = ("probability", "probability_lower", "probability_upper", "level", "return_level")
+_MOST_PANELS = 2
 
 
 def ingredients(session: Session) -> Ingredients:
@@ -32,8 +37,8 @@ def ingredients(session: Session) -> Ingredients:
 
 def build(session: Session, draft: Draft) -> Outcome:
     with session.progress.bar("drawing", None):
-        page = _page(session)
-    files.write_bytes(draft.out("report.html"), page.encode())
+        page = _page(session).encode()
+    files.write_bytes(draft.out("report.html"), page)
     return Outcome(f"one page of {len(page) / 1e6:.1f} MB")
 
 
@@ -50,7 +55,6 @@ def _page(session: Session) -> str:
     geometry, scores = validation.geometry, Scores.model_validate(session.summary("validate")["scores"])
     terrain = read_terrain(study, geometry)
     hazard = HazardSummary.model_validate(session.summary("hazard")["hazard"]) if study.hazard else None
-    drawn = [name for name in _HAZARD_MAPS if hazard and name in session.summary("hazard")["variables"]]
     stages = [stage for stage in ("ingest", "heldout", "fit", "hazard") if stage in session.records]
     content = Content(
         name=study.name,
@@ -67,14 +71,26 @@ def _page(session: Session) -> str:
             for stage in stages
             for run, reason in session.summary(stage).get("skipped", {}).items()
         },
-        assumptions=_assumptions(study, session.inputs, hazard) if hazard else {},
+        assumptions={"": _assumptions(study, session.inputs, hazard)} if hazard else {},
         provenance=_provenance(session, geometry),
         terrain=Terrain(*terrain) if terrain else None,
-        hazard=hazard,
-        hazard_maps=small_maps(session, session.store("hazard.zarr"), drawn) if hazard else None,
+        hazard=_hazard_content(session, hazard) if hazard else None,
         sections=sections(session),
     )
     return render(content)
+
+
+def _hazard_content(session: Session, summary: HazardSummary) -> "HazardContent":
+    from ...report.page import HazardContent
+    from ..viewer_maps import viewer_maps
+
+    store, names = session.store("hazard.zarr"), session.summary("hazard")["variables"]
+    first = {"years": slice(0, 1), "threshold": slice(0, 1)}
+    for name, dim in (("level", "quantile"), ("return_level", "return_period")):
+        if name in names:
+            first[dim] = slice(0, min(_MOST_PANELS, store.array(dim).shape[0]))
+    main_maps = small_maps(session, store, [name for name in _MAIN_MAPS if name in names], first)
+    return HazardContent(summary, main_maps, viewer_maps(session.pool_for(store.geometry.cells), store, names))
 
 
 def _assumptions(study: Study, inputs: dict[str, InputSettings], hazard: HazardSummary) -> dict[str, str]:
