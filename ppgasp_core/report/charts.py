@@ -29,7 +29,7 @@ def _points(x: Any, y: Any) -> str:
 
 def _even(low: float, high: float, start: float, end: float) -> tuple[Callable[[Any], Any], list[float]]:
     high = high if high > low else low + 1
-    ticks = [float(tick) for tick in MaxNLocator(4).tick_values(low, high) if low <= tick <= high]
+    ticks = [float(tick) for tick in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high) if low <= tick <= high]
     return lambda values: np.interp(values, (low, high), (start, end)), ticks
 
 

@@ -149,7 +149,7 @@ async function unpackLayout(packed, geographic) {
 
 // Gives a function from a position to its longitude and latitude as text.
 async function unpackLonLat({ geographic, lattice }) {
-  const text = (lon, lat, decimals) => `${(lon - 360 * Math.round(lon / 360)).toFixed(decimals)}, ${lat.toFixed(decimals)}`;
+  const text = (lon, lat, decimals) => [lon - 360 * Math.round(lon / 360), lat].map((angle) => angle.toFixed(decimals));
   if (geographic) return (x, y) => text(x, y, 5);
   if (!lattice) return null;
   const values = await unpackArray(lattice.values), { side, decimals, bounds: [west, south, east, north] } = lattice;

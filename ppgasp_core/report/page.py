@@ -171,13 +171,14 @@ def render(content: Content) -> str:
             "findings": Findings(summary, atlas.main, content.scores.maps, located(summary)),
         }
         periods, thresholds = len(summary.years), len(summary.thresholds)
-    most = int(np.clip(_ROWS_IN_ALL_VIEWS // (periods * thresholds), _FEW, _MOST_ROWS))
-    cards = min(most, _MOST_CARDS, _CARDS_IN_ALL_VIEWS // (periods + thresholds))
+    rows = int(np.clip(_ROWS_IN_ALL_VIEWS // (periods * thresholds), _FEW, _MOST_ROWS))
+    # Of a table that follows the switches, of places with charts, and of any other list.
+    limits = {"most": rows, "cards": min(_MOST_CARDS, _CARDS_IN_ALL_VIEWS // (periods + thresholds)), "listed": _MOST_ROWS}
     while True:
-        page = _filled(shown | {"views": _Views(period=periods, threshold=thresholds), "most": most, "cards": cards})
-        if len(page.encode()) <= MOST_BYTES or most == 1:
+        page = _filled(shown | limits | {"views": _Views(period=periods, threshold=thresholds)})
+        if len(page.encode()) <= MOST_BYTES or max(limits.values()) == 1:
             return page
-        most, cards = most // 2, max(1, cards // 2)
+        limits = {name: max(1, limit // 2) for name, limit in limits.items()}
 
 
 def _filled(shown: dict[str, Any]) -> str:

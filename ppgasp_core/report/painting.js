@@ -40,14 +40,15 @@ function paintMap(context, view, { layout, values, scale }, terrain, unmodelled)
   const [x, y] = toPosition(view, 0.5 / density, 0.5 / density);
   const raster = { x, y, dx: 1 / (view.sx * density), dy: 1 / (view.sy * density), width, height };
   const word = (...bytes) => new Uint32Array(Uint8Array.from(bytes).buffer)[0];
-  const grey = word(...unmodelled.match(/\w\w/g).map((pair) => parseInt(pair, 16)), 255);
+  // Ground beyond the cells is veiled, so as not to look like ground with no hazard.
+  const [veil, grey] = [150, 255].map((cover) => word(...unmodelled.match(/\w\w/g).map((pair) => parseInt(pair, 16)), cover));
   const palette = [word(255, 255, 255, terrain ? 0 : 255), ...scale.colours.map((each) => word(...each, terrain ? 204 : 255))];
   const image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
   const owners = shownCells(layout, values, raster);
-  for (let at = 0, last = -1, colour = 0; at < owners.length; at++) {
+  for (let at = 0, last = -1, colour = veil; at < owners.length; at++) {
     if (owners[at] !== last) {
       last = owners[at];
-      colour = last < 0 ? 0 : Number.isNaN(values[last]) ? grey : palette[scale.classOf(values[last]) + 1];
+      colour = last < 0 ? veil : Number.isNaN(values[last]) ? grey : palette[scale.classOf(values[last]) + 1];
     }
     pixels[at] = colour;
   }

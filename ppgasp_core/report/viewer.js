@@ -59,18 +59,18 @@ function mapTitle({ name, ending }) {
   return ending ? `${title}: ${chosenText("case").toLowerCase()}` : title;
 }
 
-function legendRows({ layout, scale: { edges, colours }, text, values }, atlas) {
+function legendRows({ layout, scale: { edges, colours }, text, values, cases, isError }, atlas) {
   function row(background, words, shape = "") {
     const swatch = element("span", `swatch ${shape}`);
     swatch.style.background = background;
     return element("div", "", swatch, words);
   }
-  if (layout.isSeries) return [row(ACCENT, chosenText("case")), row("#f6d9c6", "Low to high case")].slice(0, atlas.banded ? 2 : 1);
+  if (layout.isSeries) return [row(ACCENT, chosenText("case")), row("#f6d9c6", "Low to high case")].slice(0, cases._upper && !isError ? 2 : 1);
   const rows = colours.map((colour, at) => row(`rgb(${colour})`, `${text(edges[at])} to ${text(edges[at + 1])}`)).reverse();
   if (values.some((value) => value < edges[0] || (value === 0 && edges[0] === 0))) {
     rows.push(row("transparent", edges[0] ? `Below ${text(edges[0])}` : text(0)));
   }
-  if (values.some(Number.isNaN)) rows.push(row(atlas.scales.unmodelled, "Not modelled, or no value"));
+  rows.push(row(atlas.scales.unmodelled, "Not modelled, or no value"));
   for (const [kind, words] of [["site", "Site"], ["exposed", "Most exposed place"]]) {
     if (atlas.marks.some((mark) => mark.kind === kind)) rows.push(row(INK, words, kind));
   }
@@ -78,7 +78,8 @@ function legendRows({ layout, scale: { edges, colours }, text, values }, atlas) 
 }
 
 function readout({ layout, cases, ending, text }, cell, place, lonLat) {
-  if (cell < 0) return [element("p", "quiet", `Point at ${layout.isSeries ? "the chart" : "the map"}, or tap it, for a cell's values.`)];
+  if (cell < 0) return [element("p", "quiet", "Nothing is modelled here.")];
+  if (cell === null) return [element("p", "quiet", `Point at ${layout.isSeries ? "the chart" : "the map"}, or tap it, for a cell's values.`)];
   const row = (key, title, words) => {
     const value = element("dd", "", words);
     value.dataset.reads = key;
@@ -90,7 +91,7 @@ function readout({ layout, cases, ending, text }, cell, place, lonLat) {
   });
   const x = layout.east(cell), y = layout.north(cell), where = layout.names(cell).map((pair) => row("cell", ...pair));
   if (place.placed && !place.geographic) where.push(row("x", "x", String(tidy(x, 9))), row("y", "y", String(tidy(y, 9))));
-  if (lonLat) where.push(row("lon-lat", "Lon, lat", lonLat(x, y)));
+  if (lonLat) where.push(row("lon", "Longitude", lonLat(x, y)[0]), row("lat", "Latitude", lonLat(x, y)[1]));
   const coarse = layout.facts.coarse ? [element("p", "quiet", "The worst of a block of cells, centred here.")] : [];
   return [element("dl", "", ...rows), element("dl", "where", ...where), ...coarse];
 }
@@ -145,7 +146,7 @@ async function startViewer(atlas) {
   }
 
   function pointedCell(now) {
-    if (!pointed) return -1;
+    if (!pointed) return null;
     const raster = { x: pointed[0], y: isSeries ? 0 : pointed[1], dx: 1 / now.sx, dy: 1 / now.sy, width: 1, height: 1 };
     return isSeries ? between(map.layout.xEdges, raster.x) : map.layout.owners(raster)[0];
   }
@@ -158,7 +159,7 @@ async function startViewer(atlas) {
     context.clearRect(0, 0, now.width, now.height);
     context.drawImage(painted.copy, 0, 0, now.width, now.height);
     const cell = pointedCell(now);
-    if (cell < 0) return;
+    if (cell === null || cell < 0) return;
     if (!isSeries) return context.drawImage(outline(painted.owners, cell, canvas.width, canvas.height), 0, 0, now.width, now.height);
     context.fillStyle = INK;
     context.fillRect(toPixel(now, map.layout.east(cell), 0)[0], 0, 1, now.height - 44);
@@ -186,7 +187,7 @@ async function startViewer(atlas) {
     byId("map-title").textContent = mapTitle(map);
     byId("map-about").textContent = map.layer.about + (isSeries ? "" : " Ground with no colour is not thereby safe.");
     byId("map-note").textContent = map.layout.note;
-    byId("legend").replaceChildren(...legendRows(map, { ...atlas, banded: map.cases._upper && !map.isError }));
+    byId("legend").replaceChildren(...legendRows(map, atlas));
     painted = null;
     read();
   }
@@ -208,9 +209,13 @@ async function startViewer(atlas) {
   });
   new ResizeObserver(() => ((painted = null), redraw())).observe(canvas);
   document.addEventListener("change", async () => {
-    map = (await choose()) ?? map;
-    byId("viewer").classList.add("used");
+    byId("viewer").ariaBusy = true;
+    const chosen = await choose();
+    if (!chosen) return;
+    map = chosen;
     show();
+    byId("viewer").classList.add("used");
+    byId("viewer").ariaBusy = false;
   });
   show();
   // Where the viewer has to be coarse, the figures may be finer.

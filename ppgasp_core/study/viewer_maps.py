@@ -77,7 +77,7 @@ def _factors(shape: list[int], most: int) -> list[int]:
 
 
 def _at(x: float, y: float) -> str:
-    return f"{x:.7g}, {y:.7g}"
+    return f"x = {x:.7g}, y = {y:.7g}"
 
 
 @dataclass(frozen=True)

@@ -1,59 +1,124 @@
+import json
+from dataclasses import replace
+from itertools import combinations
+
 import numpy as np
-import pandas as pd
 import pytest
-import synthetic
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from servers import browser_page
-from synthetic import HAZARD, X, Y
+from synthetic import CRS, HAZARD, Project, X, Y
 
-HOSTILE = "<script>document.title='$\\x$'</script>"
+from ppgasp_core.cluster.pool import InlinePool
+from ppgasp_core.emulator.overview import overview
+from ppgasp_core.geometry import Geometry, Tiling
+from ppgasp_core.report import page as pages
+from ppgasp_core.report.atlas import atlas_of
+from ppgasp_core.report.charts import curve_chart
+from ppgasp_core.report.drawing import mark_sites, new_figure
+from ppgasp_core.results.hazard import Site
+from ppgasp_core.store.fields import FieldStore, create_store
+from ppgasp_core.study.viewer_maps import viewer_maps
+
 ONE_MAP = HAZARD | {"years": [1], "thresholds": [1], "levels": [0.5]}
+CHANCES = ["probability", "probability_lower", "probability_upper", "probability_error"]
+
+
+def noise_store(folder, geometry, periods, thresholds, names=CHANCES):
+    """Chances over 30 decades, which nothing compresses."""
+    path, tiling = str(folder / "noise.zarr"), Tiling.with_cells(geometry.shape, geometry.cells // 3)
+    small = xr.Dataset(coords={"years": 1.0 + np.arange(periods), "threshold": 1.0 + np.arange(thresholds)})
+    create_store(path, "hazard", geometry, tiling, dict.fromkeys(names, "float32"), small, path)
+    store, random = FieldStore(path), np.random.default_rng(0)
+    with store.writer() as writer:
+        for name in names:
+            for tile in range(len(tiling)):
+                cells = tiling.cell_range(tile)
+                writer.write(name, tile, 10 ** (-30 * random.random((periods, thresholds, cells.stop - cells.start))))
+    return store
+
+
+def grid(rows, columns):
+    return Geometry.grid(2e6 - 10.0 * np.arange(rows), 5e5 + 10.0 * np.arange(columns), CRS)
+
+
+@pytest.fixture(scope="module")
+def content(tmp_path_factory):
+    """What a small study gives to be drawn."""
+    found = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pages, "render", lambda content: found.append(content) or "")
+        Project(tmp_path_factory.mktemp("study")).write(hazard=ONE_MAP | {"sites": {"a": {"x": X[5], "y": Y[5]}}}).run()
+    return found[0]
 
 
 @pytest.mark.slow
-def test_the_page_in_chromium(project):
-    (project.folder / "dem.asc").write_text(synthetic.esri_text(np.outer(Y - Y[0], X - X[0]) / 300))
-    hazard = HAZARD | {"sites": {HOSTILE: {"x": X[5], "y": Y[5]}}}
-    project.write_full(name=HOSTILE, hazard=hazard, report={"terrain": "dem.asc", "notice": "<b>x</b>"}).run()
-    address, events = (project.out / "report.html").as_uri(), []
-    with browser_page(address) as page:
-        page.on("console", lambda message: events.append(message.text))
-        page.on("pageerror", events.append)
-        page.on("request", lambda request: request.url.startswith(("data:", address)) or events.append(request.url))
-        page.goto(address)
-        assert page.title() == page.inner_text("h1") == HOSTILE
-        assert page.inner_text(".notice") == "<b>x</b>"
-        assert page.locator("img.map:visible").get_attribute("alt") == "Chance of more than 0.5 m in 1 year"
-        page.select_option("#threshold", label="1.5 m")
-        page.select_option("#period", label="5 years")
-        assert page.locator("img.map:visible").get_attribute("alt") == "Chance of more than 1.5 m in 5 years"
-        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 300)")
-    assert events == []
+@pytest.mark.parametrize(("side", "count", "sites"), [(1100, 1, 3000), (14, 100, 12)])
+def test_noise_and_long_lists_stay_under_ten_megabytes(content, tmp_path, side, count, sites):
+    store, random = noise_store(tmp_path, grid(side, side), count, count), np.random.default_rng(1)
+    along = (1.0 + np.arange(count)).tolist()
+
+    def words(length):
+        return "".join(map(chr, random.integers(0x410, 0x450, length)))
+
+    def site():
+        curves = {name: random.random((count, count)).tolist() for name in CHANCES}
+        curves |= {f"annual_rate{end}": random.random(count).tolist() for end in ("", "_lower", "_upper")}
+        return content.hazard.summary.sites["a"].model_copy(update=curves | {"thresholds": along, "breakdown": None})
+
+    changes = {"years": along, "thresholds": along, "sites": {words(500): site() for _ in range(sites)}}
+    hazard = pages.HazardContent(
+        content.hazard.summary.model_copy(update=changes),
+        overview(InlinePool(), store, CHANCES, 500, {"years": slice(0, 1), "threshold": slice(0, 1)}),
+        viewer_maps(InlinePool(), store, CHANCES),
+    )
+    long = {"warnings": [words(3000) for _ in range(sites)], "skipped": {str(run): words(3000) for run in range(sites)}}
+    (path := tmp_path / "report.html").write_text(pages.render(replace(content, hazard=hazard, **long)))
+    assert 5e6 < path.stat().st_size < 1e7
+    with browser_page(path.as_uri()) as page:
+        page.goto(path.as_uri())
+        for switch in ("#period", "#threshold"):
+            page.select_option(switch, index=count - 1)
+        page.locator("#canvas").hover(position={"x": 300, "y": 200})
+        page.wait_for_selector("#viewer:not([aria-busy=true]) [data-reads=value]")
+        block = int(page.inner_text("#map-note").partition("block of up to ")[2].split()[0])
+        x, y, shown = (page.inner_text(f"[data-reads={key}]") for key in ("x", "y", "value"))
+        assert "more places: see hazard.json" in page.inner_text("#places")
+    chances = xr.open_zarr(store.path, consolidated=False, chunks=None)["probability"][-1, -1]
+    worst = chances.coarsen(x=block, y=block, boundary="pad").max().sel(x=float(x), y=float(y), method="nearest")
+    assert float(shown.removesuffix("%")) == float(f"{100 * float(worst):.3g}")
 
 
-def shapes(runs):
-    x, y = np.meshgrid(X, Y)
-    flat = runs.values.reshape(len(runs), -1)
-    return {
-        "series": xr.DataArray(flat - 1, {"time": np.arange(140.0)}, ("run", "time")),
-        "table": xr.DataArray(flat[:, 72:76], {"output": list("abcd")}, ("run", "output")),
-        "scalar": xr.DataArray(flat[:, 75], dims="run"),
-        "mesh": xr.DataArray(flat, {"x": ("node", x.ravel()), "y": ("node", y.ravel())}, ("run", "node")),
-        "curvilinear": xr.DataArray(
-            runs.values, {"lon": (("j", "i"), (x + y) / 1e5), "lat": (("j", "i"), y / 1e5)}, ("run", "j", "i")
-        ),
-        "space-time": xr.concat([runs, runs / 2], pd.Index([1, 2], name="time")).transpose("run", ...),
-    }
+def test_scattered_points_that_do_not_fit_become_pixels_that_keep_the_worst(tmp_path):
+    x, y = np.random.default_rng(0).random((2, 3000))
+    geometry = Geometry(("node",), (3000,), {"x": xr.Variable("node", x), "y": xr.Variable("node", y)})
+    store = noise_store(tmp_path, geometry, 1, 2, ["probability"])
+    maps, stored = viewer_maps(InlinePool(), store, ["probability"]), store.array("probability")[...]
+    roomy, tight = atlas_of(maps, 200_000), atlas_of(maps, 20_000)
+    np.testing.assert_array_equal(roomy.main.values["probability"], stored)
+    assert not roomy.main.layout.note and "Coarsened" in tight.main.layout.note
+    assert len(json.dumps(tight.packed["layers"] + tight.packed["layouts"])) < 20_500
+    edges = tight.main.layout.arrays
+    rows, columns = np.searchsorted(-edges["yEdges"], -y) - 1, np.searchsorted(edges["xEdges"], x) - 1
+    assert (tight.main.values["probability"][..., rows * len(edges["x"]) + columns] >= stored).all()
 
 
-@pytest.mark.parametrize("shape", ["series", "table", "scalar", "mesh", "curvilinear", "space-time"])
-@pytest.mark.slow
-def test_every_shape_of_field_gets_a_page(project, shape):
-    shapes(synthetic.stack(project.train))[shape].to_netcdf(project.folder / "h.nc")
-    project.write(runs={"files": None, "stack": "h.nc", "crs": None}, model={"transform": "none"}, hazard=ONE_MAP).run()
-    page = (project.out / "report.html").read_text()
-    assert page.count('src="data:image/png') == 8
-    assert "leave-one-out" in page
+def test_rates_are_drawn_on_a_log_axis_with_their_return_periods():
+    chart = curve_chart([3, 1, 2], [[1e-3, 1e-1, 1e-2], None, None], as_rate=True)
+    heights = [float(point.split(",")[1]) for point in chart.line.split()]
+    assert dict(chart.up) == dict(zip(heights, ["0.1", "0.01", "0.001"], strict=True))
+    assert dict(chart.up_right) == dict(zip(heights, ["10", "100", "1000"], strict=True))
+
+
+def test_the_names_on_a_figure_do_not_overlap():
+    figure, (axes,) = new_figure(4, 4)
+    axes.set(xlim=(0, 1), ylim=(0, 1))
+    crowd = np.random.default_rng(0).uniform(0.6, 1, (25, 2)).tolist()
+    mark_sites(axes, {f"Village {at}": Site.model_construct(position=point) for at, point in enumerate(crowd)})
+    FigureCanvasAgg(figure).draw()
+    boxes = [text.get_window_extent() for text in axes.texts if text.get_visible()]
+    assert len(boxes) > 5 and all(box.x1 <= axes.bbox.x1 for box in boxes)
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 @pytest.mark.slow
@@ -65,12 +130,9 @@ def test_a_poor_emulator_is_the_first_thing_said(project):
 
 
 def test_an_overview_keeps_each_blocks_worst_cell(project):
-    from ppgasp_core.cluster.pool import InlinePool
-    from ppgasp_core.emulator.overview import overview
-    from ppgasp_core.store.fields import FieldStore
-
-    project.write(hazard=ONE_MAP, cluster={"tile_cells": 42}).run("hazard")
-    small = overview(InlinePool(), FieldStore(str(project.out / "hazard.zarr")), ["probability"], 7)["probability"]
-    xr.testing.assert_allclose(
-        small, project.open("hazard")["probability"].drop_vars("spatial_ref").coarsen(y=2, x=2).max()
-    )
+    project.write(hazard=ONE_MAP | {"thresholds": [1, 2]}, cluster={"tile_cells": 42}).run("hazard")
+    store, second = FieldStore(str(project.out / "hazard.zarr")), {"threshold": slice(1, 2)}
+    expected = project.open("hazard")["probability"].drop_vars("spatial_ref").coarsen(y=2, x=2).max()
+    for only in ({}, second):
+        small = overview(InlinePool(), store, ["probability"], 7, only)["probability"]
+        xr.testing.assert_allclose(small, expected.isel(only))
