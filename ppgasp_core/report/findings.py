@@ -89,7 +89,7 @@ class Findings:
 
     @cached_property
     def _scores(self) -> dict[tuple[float, float], MapScore]:
-        return {(entry.years, entry.threshold): entry for entry in (*self.hazard.maps, *self.map_scores)}
+        return {(entry.years, entry.threshold): entry for entry in self.map_scores}
 
     def score(self, period: int, threshold: int) -> MapScore | None:
         return self._scores.get((self.hazard.years[period], self.hazard.thresholds[threshold]))

@@ -19,7 +19,7 @@ from markupsafe import Markup
 from ..results.base import Json
 from ..results.hazard import ExposedPlace, HazardSummary
 from ..results.model import ModelSummary
-from ..results.validation import Scores
+from ..results.validation import MapScore, Scores
 from . import charts, words
 from .atlas import CASES, StoredMaps, atlas_of
 from .drawing import GREY, Picture, Terrain, data_uri, hillshade, is_picture
@@ -53,6 +53,8 @@ class HazardContent:
     main_maps: xr.Dataset
     """The few that are drawn as figures: one period, one threshold, and a quantile and a return period or two."""
     all_maps: StoredMaps
+    map_scores: list[MapScore]
+    """Of two for the same map, the later one counts."""
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,7 @@ def render(content: Content) -> str:
             "main_maps": hazard.main_maps,
             "axes": {dim: labels for own in hazard.all_maps.axes.values() for dim, labels in own.items()},
             "atlas": atlas.packed | scenery,
-            "findings": Findings(summary, atlas.main, content.scores.maps, located(summary)),
+            "findings": Findings(summary, atlas.main, hazard.map_scores, located(summary)),
         }
         periods, thresholds = len(summary.years), len(summary.thresholds)
     rows = int(np.clip(_ROWS_IN_ALL_VIEWS // (periods * thresholds), _FEW, _MOST_ROWS))

@@ -71,6 +71,7 @@ def test_noise_and_long_lists_stay_under_ten_megabytes(content, tmp_path, side, 
         content.hazard.summary.model_copy(update=changes),
         overview(InlinePool(), store, CHANCES, 500, {"years": slice(0, 1), "threshold": slice(0, 1)}),
         viewer_maps(InlinePool(), store, CHANCES),
+        [],
     )
     long = {"warnings": [words(3000) for _ in range(sites)], "skipped": {str(run): words(3000) for run in range(sites)}}
     (path := tmp_path / "report.html").write_text(pages.render(replace(content, hazard=hazard, **long)))

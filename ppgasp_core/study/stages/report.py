@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING
 
 from ... import __version__, files
 from ...geometry import Geometry
-from ...gp.settings import InputSettings
 from ...results.hazard import HazardSummary
 from ...results.model import ModelSummary
 from ...results.validation import Scores
 from ...store.workdir import Draft
-from ..schema import Study
 from ..session import Session
 from ..small_maps import small_maps
 from ..stage import Ingredients, Outcome, Stage
 from ..terrain import read_terrain
 from .hazard import HAZARD
+from .report_assumptions import assumptions
 from .report_sections import ANALYSES, sections
 from .validate import VALIDATE
 
@@ -71,16 +70,16 @@ def _page(session: Session) -> str:
             for stage in stages
             for run, reason in session.summary(stage).get("skipped", {}).items()
         },
-        assumptions={"": _assumptions(study, session.inputs, hazard)} if hazard else {},
+        assumptions=assumptions(session, hazard) if hazard else {},
         provenance=_provenance(session, geometry),
         terrain=Terrain(*terrain) if terrain else None,
-        hazard=_hazard_content(session, hazard) if hazard else None,
+        hazard=_hazard_content(session, hazard, scores) if hazard else None,
         sections=sections(session),
     )
     return render(content)
 
 
-def _hazard_content(session: Session, summary: HazardSummary) -> "HazardContent":
+def _hazard_content(session: Session, summary: HazardSummary, scores: Scores) -> "HazardContent":
     from ...report.page import HazardContent
     from ..viewer_maps import viewer_maps
 
@@ -90,39 +89,10 @@ def _hazard_content(session: Session, summary: HazardSummary) -> "HazardContent"
         if name in names:
             first[dim] = slice(0, min(_MOST_PANELS, store.array(dim).shape[0]))
     main_maps = small_maps(session, store, [name for name in _MAIN_MAPS if name in names], first)
-    return HazardContent(summary, main_maps, viewer_maps(session.pool_for(store.geometry.cells), store, names))
-
-
-def _assumptions(study: Study, inputs: dict[str, InputSettings], hazard: HazardSummary) -> dict[str, str]:
-    assert study.hazard is not None
-    facts = {"Events": f"{hazard.rate:.4g} a year, independent of each other and at a steady rate (a Poisson process)"}
-    for name, entry in study.hazard.inputs.items():
-        given = entry.model_dump(exclude_defaults=True)
-        details = [
-            f"{key} {files.name_of(value) if key == 'file' else value}"
-            for key, value in given.items()
-            if key != "distribution"
-        ]
-        facts[f"Input {name}"] = f"{given['distribution']}: {', '.join(details)}"
-    for name, found in hazard.learned.items():
-        facts[f"Learned {name}"] = f"{found.mean:.3g} ± {found.sd:.2g}"
-    outside = hazard.outside
-    for name, span in outside.inputs.items():
-        covered = f"{span.low:.5g} to {span.high:.5g}; {span.probability:.2%} of events lie beyond"
-        facts[f"Runs cover {name}"] = ", ".join(inputs[name].categories or [covered])
-    facts["Empty parts of the design"] = f"{outside.in_gaps:.2%} of events lie in them"
-    shares = ", ".join(
-        f"{share:.1%} above {threshold:g}"
-        for share, threshold in zip(outside.hazard_share, hazard.thresholds, strict=True)
-    )
-    facts["Events beyond the runs"] = f"{outside.policy}; their share of the hazard is {shares}"
-    facts["Counting"] = (
-        "each event counts its calibrated chance of exceeding; a region's is that of its likeliest cell"
-        if hazard.counting == "calibrated"
-        else "each event counts 0 or 1, by the emulator's median"
-    )
-    facts["Simulated events"] = f"{hazard.samples:,} ({hazard.sampling} sampling)"
-    return facts
+    all_maps, settings = viewer_maps(session.pool_for(store.geometry.cells), store, names), session.study.hazard
+    # Validation knows neither calibrated inputs nor other emulators.
+    validated = settings is not None and not settings.uses_calibration and not settings.loads
+    return HazardContent(summary, main_maps, all_maps, summary.maps + scores.maps * validated)
 
 
 def _provenance(session: Session, geometry: Geometry) -> dict[str, str]:
