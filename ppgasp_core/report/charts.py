@@ -42,6 +42,10 @@ def _logarithmic(low: int, high: int, start: float, end: float) -> tuple[Callabl
     return place, [10.0**power for power in range(low, high + 1, 1 + (high - low) // 7)]
 
 
+def _plain(value: float) -> str:
+    return f"{value:.6f}".rstrip("0") if 0.99e-6 < value < 1e-3 else f"{value:g}"
+
+
 def _short(value: float) -> str:
     size, suffix = next((each for each in ((1e9, "bn"), (1e6, "M"), (1e4, "k")) if abs(value) >= each[0]), (1, ""))
     return f"{value / (1e3 if suffix == 'k' else size):.6g}{suffix}"
@@ -59,7 +63,7 @@ def curve_chart(along: Sequence[float], cases: Sequence[list[float] | None], as_
         y, ticks = _logarithmic(int(np.clip(least, top - _DECADES, top - 2)), top, BOTTOM, TOP)
     else:
         y, ticks = _even(0, 1, BOTTOM, TOP)
-    up = [(round(y(tick), 1), f"{tick:g}" if as_rate else f"{100 * tick:g}%") for tick in ticks]
+    up = [(round(y(tick), 1), _plain(tick) if as_rate else f"{_plain(100 * tick)}%") for tick in ticks]
     return_periods = [(round(y(tick), 1), _short(1 / tick)) for tick in ticks if as_rate and tick <= 1]
     xs, ys = x(np.sort(along)), y(values)
     band = f"{_points(xs, ys[1])} {_points(xs[::-1], ys[2][::-1])}" if len(ys) == 3 else ""

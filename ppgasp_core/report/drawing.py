@@ -210,7 +210,7 @@ def hillshade(terrain: Terrain, geographic: bool) -> Any:
     shade = LightSource(315, 45).hillshade(
         terrain.elevation[tuple(nearest)], dx=metres * (east - west) / columns, dy=metres * (north - south) / rows
     )
-    return np.where(unknown, np.nan, 0.5 + 0.48 * shade)
+    return np.where(unknown, np.nan, np.clip(0.9 + 0.55 * (shade - np.median(shade[~unknown])), 0.4, 1))
 
 
 def _frame(axes: Any, field: xr.DataArray, geometry: Geometry, plain: bool) -> None:
@@ -269,8 +269,8 @@ def mark_sites(axes: Any, sites: dict[str, Site], exposed: Sequence[ExposedPlace
         points = [(shortened(name, 32), (on_map(at[0]), at[1])) for name, at in places if at]
         x, y = np.reshape([point for _, point in points], (-1, 2)).T
         axes.plot(x, y, marker, color="black", markeredgecolor="white", markersize=5.5, zorder=7)
-        named += points[:_MOST_LABELS]
-    add_labels(axes, named, path_effects=_HALO)
+        named.append(points[:_MOST_LABELS])
+    add_labels(axes, named, fontsize=8, bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1})
 
 
 def add_colour_bar(figure: Figure, axes: Any, drawn: Any, colours: Colours) -> None:

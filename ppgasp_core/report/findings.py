@@ -1,13 +1,12 @@
 """What the page says of the hazard at one period and threshold: the map in a few numbers, and places in order."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..results.hazard import Breakdown, Exposure, HazardSummary, InputShares, Place, Site
+from ..results.hazard import Exposure, HazardSummary, Place, Site
 from ..results.validation import MapScore
 from .atlas import Sheet
 
@@ -106,31 +105,6 @@ class Findings:
         if place.annual_rate:
             return cases(place, "annual_rate")
         return [[self.hazard.rate * chance for chance in each or []] for each in cases(place, "event_probability")]
-
-    def causes(self, breakdown: Breakdown, threshold: int) -> Iterator[tuple[str, str, list[tuple[str, float, float]]]]:
-        """A source, an input, and each class's shares of the exceedances and of the events.
-
-        The sources themselves come first, and then the inputs whose exceedances are least like their events.
-        """
-        if any(shares[threshold] for shares in breakdown.sources.values()):
-            hazard = self.hazard
-            rows = [
-                (name, own[threshold], hazard.sources[name].rate / hazard.rate)
-                for name, own in breakdown.sources.items()
-            ]
-            yield "", "", sorted(rows, key=lambda row: -row[1])
-
-        def unlikeness(entry: InputShares) -> float:
-            own, events = np.array(entry.exceedances[threshold]), np.array(entry.events)
-            return float(np.abs(own - events * own.sum() / events.sum()).sum())
-
-        telling = [entry for entry in breakdown.inputs if any(entry.exceedances[threshold])]
-        for entry in sorted(telling, key=unlikeness, reverse=True):
-            yield (
-                entry.source,
-                entry.input,
-                list(zip(entry.labels, entry.exceedances[threshold], entry.events, strict=True)),
-            )
 
     @staticmethod
     def chances_above(quantiles: list[float]) -> list[float]:

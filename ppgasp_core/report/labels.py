@@ -16,30 +16,35 @@ class _Arranger(Artist):
 
     zorder = 7.5
 
-    def __init__(self, labels: list[Any]) -> None:
+    def __init__(self, groups: list[list[Any]]) -> None:
         super().__init__()
-        self.labels = labels
+        self.groups = groups
 
     def draw(self, renderer: Any) -> None:
         axes: Any = self.axes
-        taken = [text.get_window_extent(renderer) for text in axes.texts if text not in self.labels]
-        taken += [Bbox([axes.transData.transform(label.xy)] * 2).padded(3) for label in self.labels]
-        for label in self.labels:
-            label.set_visible(True)
-            for across, up in _SIDES:
-                label.set(position=(_GAP * across, _GAP * up), ha=_ACROSS[across], va=_UP[up])
-                box = label.get_window_extent(renderer).padded(1)
-                if axes.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
-                    taken.append(box)
-                    break
-            else:
-                label.set_visible(False)
+        labels = [label for group in self.groups for label in group]
+        points = [Bbox([axes.transData.transform(label.xy)] * 2).padded(3) for label in labels]
+        taken = [text.get_window_extent(renderer) for text in axes.texts if text not in labels]
+        for group in self.groups:
+            taken, points = taken + points[: len(group)], points[len(group) :]
+            for label in group:
+                box = self._place(label, renderer, taken + points) or self._place(label, renderer, taken)
+                label.set_visible(bool(box))
+                taken += [box] if box else []
+
+    def _place(self, label: Any, renderer: Any, taken: list[Bbox]) -> Bbox | None:
+        axes: Any = self.axes
+        label.set_visible(True)
+        for across, up in _SIDES:
+            label.set(position=(_GAP * across, _GAP * up), ha=_ACROSS[across], va=_UP[up])
+            box: Bbox = label.get_window_extent(renderer).padded(2)
+            if axes.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
+                return box
+        return None
 
 
-def add_labels(axes: Any, named: Sequence[tuple[str, tuple[float, float]]], **style: Any) -> None:
-    """A name that has no room is left out."""
-    labels = [
-        axes.annotate(name, point, (0, 0), textcoords="offset points", zorder=8, in_layout=False, **style)
-        for name, point in named
-    ]
+def add_labels(axes: Any, groups: Sequence[Sequence[tuple[str, tuple[float, float]]]], **style: Any) -> None:
+    """A name may cover the points of later groups if it must. One that still has no room is left out."""
+    style |= {"textcoords": "offset points", "zorder": 8, "in_layout": False}
+    labels = [[axes.annotate(name, point, (0, 0), **style) for name, point in group] for group in groups]
     axes.add_artist(_Arranger(labels)).set_in_layout(False)

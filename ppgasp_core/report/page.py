@@ -22,6 +22,7 @@ from ..results.model import ModelSummary
 from ..results.validation import MapScore, Scores
 from . import charts, words
 from .atlas import CASES, StoredMaps, atlas_of
+from .causes import causes
 from .drawing import GREY, Picture, Terrain, data_uri, hillshade, is_picture
 from .findings import Findings, cases, located
 from .hazard_figures import CHANCES, LOG_CLASSES, RAMPS, RARE, cases_figure, chance_figure, level_figure
@@ -32,7 +33,7 @@ MOST_BYTES = 9_800_000
 _MOST_MAP_BYTES, _TEXT_BYTES = 6_500_000, 2_000_000
 """The viewer's maps leave this much for tables and charts."""
 _MOST_ROWS, _ROWS_IN_ALL_VIEWS, _MOST_CARDS, _CARDS_IN_ALL_VIEWS, _FEW = 500, 100_000, 100, 2000, 10
-_LONGEST_TEXT, _WORST_RUNS, _MARKED_PLACES = 2000, 5, 8
+_LONGEST_TEXT, _WORST_RUNS, _MARKED_PLACES = 2000, 5, 5
 _SCRIPTS = ("packing", "layouts", "colours", "painting", "gestures", "viewer", "page")
 
 
@@ -175,7 +176,11 @@ def render(content: Content) -> str:
         periods, thresholds = len(summary.years), len(summary.thresholds)
     rows = int(np.clip(_ROWS_IN_ALL_VIEWS // (periods * thresholds), _FEW, _MOST_ROWS))
     # Of a table that follows the switches, of places with charts, and of any other list.
-    limits = {"most": rows, "cards": min(_MOST_CARDS, _CARDS_IN_ALL_VIEWS // (periods + thresholds)), "listed": _MOST_ROWS}
+    limits = {
+        "most": rows,
+        "cards": min(_MOST_CARDS, _CARDS_IN_ALL_VIEWS // (periods + thresholds)),
+        "listed": _MOST_ROWS,
+    }
     while True:
         page = _filled(shown | limits | {"views": _Views(period=periods, threshold=thresholds)})
         if len(page.encode()) <= MOST_BYTES or max(limits.values()) == 1:
@@ -203,7 +208,7 @@ def _filled(shown: dict[str, Any]) -> str:
     environment.filters |= {each.__name__: each for each in (*filters, words.level, words.shortened)}
     environment.filters["named"] = lambda name: Markup("<bdi>{}</bdi>").format(words.shortened(name))
     environment.filters["quantity"] = lambda value: words.quantity(value, shown["units"])
-    environment.globals |= {"cases": cases, "charts": charts, "case_titles": CASES, "marks": _marks}
+    environment.globals |= {"cases": cases, "causes": causes, "charts": charts, "case_titles": CASES, "marks": _marks}
     page = environment.get_template("page.html").render(shown)
     return re.sub(r'<img [^>]*?src="([^"]+)"[^>]*>', lambda image: image[0] + _key_line(keys.get(image[1])), page)
 

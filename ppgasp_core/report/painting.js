@@ -1,6 +1,7 @@
 // Paints a map or a series. A view has the position at the canvas's centre and the pixels to a unit: x, y, sx, sy.
 
 const INK = "#1c2530", FAINT = "#dfe3e8", ACCENT = "#c2410c";
+const SIDES = [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [1, 1], [-1, -1], [-1, 1]];
 const toPixel = (view, x, y) => [view.width / 2 + (x - view.x) * view.sx, view.height / 2 + (y - view.y) * view.sy];
 const toPosition = (view, left, top) => [view.x + (left - view.width / 2) / view.sx, view.y + (top - view.height / 2) / view.sy];
 
@@ -114,16 +115,20 @@ function paintMark(context, [left, top], kind) {
 }
 
 // Puts each label on the first side of its mark where it covers nothing, or else hides it.
-function arrangeLabels(view, marks, obstacles) {
-  const taken = [...obstacles, ...marks.map(({ at: [left, top] }) => [left - 5, top - 5, 10, 10])];
-  const isFree = ([left, top, wide, high]) =>
-    left >= 0 && top >= 0 && left + wide <= view.width && top + high <= view.height &&
-    !taken.some((box) => left < box[0] + box[2] && box[0] < left + wide && top < box[1] + box[3] && box[1] < top + high);
-  for (const { label, at: [left, top], size: [wide, high] } of marks) {
-    const sides = [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [1, 1], [-1, -1], [-1, 1]];
-    const box = left >= 0 && top >= 0 && left <= view.width && top <= view.height && sides
+// A site's name may cover the mark of an exposed place, if it must.
+function arrangeLabels(view, marks, taken) {
+  const boxes = (kind) => marks.filter((mark) => mark.kind === kind).map(({ at }) => [at[0] - 5, at[1] - 5, 10, 10]);
+  const inView = (left, top) => left >= 0 && top >= 0 && left <= view.width && top <= view.height;
+  const clearOf = (others) => ([left, top, wide, high]) =>
+    !others.some((box) => left < box[0] + box[2] && box[0] < left + wide && top < box[1] + box[3] && box[1] < top + high);
+  const exposed = boxes("exposed");
+  taken.push(...boxes("site"));
+  for (const { label, kind, at: [left, top], size: [wide, high] } of marks) {
+    const free = (inView(left, top) ? SIDES : [])
       .map(([across, down]) => [left + 7 * across + ((across - 1) * wide) / 2, top + 7 * down + ((down - 1) * high) / 2, wide, high])
-      .find(isFree);
+      .filter(([x, y]) => inView(x, y) && inView(x + wide, y + high))
+      .filter(clearOf(taken));
+    const box = free.find(clearOf(exposed)) ?? (kind === "site" && free[0]);
     label.style.visibility = box ? "visible" : "hidden";
     if (!box) continue;
     taken.push(box);

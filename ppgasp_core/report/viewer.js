@@ -136,7 +136,7 @@ async function startViewer(atlas) {
     Object.assign(canvas, { width: Math.round(now.width * density), height: Math.round(now.height * density) });
     context.scale(canvas.width / now.width, canvas.height / now.height);
     const owners = (isSeries ? paintSeries : paintMap)(context, now, map, terrain, atlas.scales.unmodelled);
-    for (const mark of marks) paintMark(context, (mark.at = toPixel(now, mark.x, mark.y)), mark.kind);
+    for (const mark of [...marks].reverse()) paintMark(context, (mark.at = toPixel(now, mark.x, mark.y)), mark.kind);
     showScaleBar(now, place);
     const boxes = [byId("scale-bar"), byId("zoom-in").parentNode];
     arrangeLabels(now, marks, boxes.map((box) => [box.offsetLeft, box.offsetTop, box.offsetWidth, box.offsetHeight]));

@@ -39,8 +39,7 @@ def amount(value: float | None) -> str:
 
 
 def level(value: float | None) -> str:
-    """As many digits as the viewer shows."""
-    return "–" if value is None or isnan(value) else f"{value:.5g}"
+    return "–" if value is None or isnan(value) else f"{value:.4g}" if abs(value) < 100 else f"{value:,.2f}"
 
 
 def how_often(rate: float) -> str:

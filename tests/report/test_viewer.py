@@ -221,7 +221,9 @@ def test_on_a_phone_one_finger_scrolls_the_page_and_two_zoom(project):
         def touch(fingers_at):
             for step in range(9):
                 points = [{"x": left, "y": top} for left, top in fingers_at(step)]
-                screen.send("Input.dispatchTouchEvent", {"type": "touchMove" if step else "touchStart", "touchPoints": points})
+                screen.send(
+                    "Input.dispatchTouchEvent", {"type": "touchMove" if step else "touchStart", "touchPoints": points}
+                )
                 drawn(page)
             screen.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
 
@@ -234,7 +236,10 @@ def test_on_a_phone_one_finger_scrolls_the_page_and_two_zoom(project):
 
 def shapes(runs):
     x, y = np.meshgrid(X, Y)
-    flat, slanted = runs.values.reshape(len(runs), -1), {"lon": (("j", "i"), (x + y) / 1e5), "lat": (("j", "i"), y / 1e5)}
+    flat, slanted = (
+        runs.values.reshape(len(runs), -1),
+        {"lon": (("j", "i"), (x + y) / 1e5), "lat": (("j", "i"), y / 1e5)},
+    )
     return {
         "series": xr.DataArray(flat[:, 70:84] - 1, {"time": np.arange(14.0)}, ("run", "time")),
         "table": xr.DataArray(flat[:, 72:76], {"output": HOSTILE[:1] + list("bcd")}, ("run", "output")),
@@ -252,7 +257,7 @@ def shapes(runs):
 )
 def test_every_shape_of_field_gets_a_viewer(project, shape):
     shapes(synthetic.stack(project.train))[shape].to_netcdf(project.folder / "h.nc")
-    hazard = HAZARD | {"rate": 0.1, "thresholds": [0.5, 1.2], "levels": []}
+    hazard = HAZARD | {"rate": 0.1, "thresholds": [0.5, 1.2], "levels": [], "return_periods": [2, 50]}
     project.write(runs={"files": None, "stack": "h.nc", "crs": None}, model={"transform": "none"}, hazard=hazard).run()
     stored = project.open("hazard").isel(years=1, threshold=1)
     with opened(project) as page:
@@ -262,7 +267,9 @@ def test_every_shape_of_field_gets_a_viewer(project, shape):
         if shape in ("uneven", "space-time"):
             stored = stored.sel({key: float(reads(page, key)) for key in "xy"}).max()
         else:
-            for dim, label in zip(stored["probability"].dims, page.locator("[data-reads=cell]").all_inner_texts(), strict=True):
+            for dim, label in zip(
+                stored["probability"].dims, page.locator("[data-reads=cell]").all_inner_texts(), strict=True
+            ):
                 stored = stored.sel({dim: label}) if shape == "table" else stored.isel({dim: int(label)})
         assert stored["probability"] > 0
         assert_reads(page, stored, "probability")
