@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-
 LEFT, RIGHT, TOP, BOTTOM = 58, 300, 10, 160
 _DECADES = 5
 Ticks = list[tuple[float, str]]

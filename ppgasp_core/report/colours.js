@@ -30,6 +30,13 @@ function classEdges(kind, isLog, [low, high], scales) {
   return kind === "level" || (high > 0 && high < scales.rare) ? evenEdges(kind === "level" ? low : 0, high) : scales.chances;
 }
 
+// A wild high case must not set the scale, or the best estimate would look harmless. It gets one more class.
+function sharedEdges(kind, isLog, bestHigh, [low, high], scales) {
+  const all = classEdges(kind, isLog, [low, high], scales);
+  const edges = bestHigh > Math.max(low, 0) ? classEdges(kind, isLog, [low, bestHigh], scales) : all;
+  return high > edges.at(-1) ? [...edges, all.at(-1)] : edges;
+}
+
 // Values below the first edge, and zeros at it, are left uncoloured.
 function colourScale(edges, ramp) {
   const last = edges.length - 2;

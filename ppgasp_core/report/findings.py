@@ -83,7 +83,7 @@ class Findings:
         return np.array([each.chances for each in self.places])
 
     def ranked(self, period: int, threshold: int, most: int) -> list[Located]:
-        order = np.argsort(-self._chances[:, period, threshold], kind="stable") if self.places else []
+        order = np.argsort(-self._chances[:, period, threshold], kind="stable")
         return [self.places[at] for at in order[:most]]
 
     @cached_property

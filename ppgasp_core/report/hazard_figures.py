@@ -67,8 +67,8 @@ def cases_figure(maps: xr.Dataset, terrain: Terrain | None) -> Figure:
     cases = [maps["probability_lower"], maps["probability_upper"]]
     edges = chance_edges(maps["probability"])
     # On the best estimate's scale, continued as far as the high case goes.
-    highest = [edge for edge in (*chance_edges(cases[1]), 1.0) if edge > 1.01 * edges[-1]]
-    edges = [*edges, *[min(edge for edge in highest if edge >= float(cases[1].max()))]] if highest else edges
+    if cases[1].max() > edges[-1]:
+        edges = [*edges, chance_edges(cases[1])[-1]]
     _chance_panels(figure, panels, cases, edges, terrain)
     for axes, title in zip(panels, ("Low case", "High case"), strict=True):
         axes.set_title(title)

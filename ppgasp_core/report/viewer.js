@@ -35,12 +35,14 @@ function mapChooser(atlas) {
     const ending = byId("case").value, isError = ending === "_error", values = cases[ending];
 
     // The cases share one scale, so that they can be compared.
-    const span = range(isError ? [values] : [cases[""], cases._lower ?? [], cases._upper ?? []]), [low, high] = range([cases[""]]);
+    const span = range(isError ? [values] : [cases[""], cases._lower ?? [], cases._upper ?? []]);
+    const [low, high] = range([cases[""]]);
     const suitsLog = layer.kind === "level" ? low === 0 && !layout.isSeries : layer.kind === "chance" && high < atlas.scales.rare;
     const allowsLog = span[0] >= 0 && span[1] > 0, wanted = chosenScales.get(name) ?? (suitsLog ? "log" : "linear");
     Object.assign(byId("scale"), { disabled: !allowsLog, value: allowsLog ? wanted : "linear" });
     const isLog = byId("scale").value === "log";
-    const scale = colourScale(classEdges(layer.kind, isLog, span, atlas.scales), atlas.ramps[isError ? "error" : layer.kind]);
+    const edges = sharedEdges(layer.kind, isLog, isError ? span[1] : high, span, atlas.scales);
+    const scale = colourScale(edges, atlas.ramps[isError ? "error" : layer.kind]);
     const text = layer.kind === "level" ? (value, digits = 12) => `${decimal(tidy(value, digits))} ${atlas.units}`.trim() : shareText;
     return { name, layer, layout, cases, values, ending, isError, isLog, scale, text };
   };

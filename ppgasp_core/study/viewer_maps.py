@@ -57,7 +57,8 @@ class _Axis:
 
     def middles(self, block: int) -> Any:
         cuts = self.cuts(block)
-        return (self.centres[cuts[:-1]] + self.centres[cuts[1:] - 1]) / 2
+        first, last = cuts[:-1], cuts[1:] - 1
+        return (first + last if self.labels is not None else self.centres[first] + self.centres[last]) / 2
 
     def names(self, block: int) -> list[str]:
         def name(at: int) -> str:
@@ -135,12 +136,12 @@ class _Reader:
 
     @cached_property
     def _axes(self) -> dict[str, _Axis]:
-        """Rows and then columns, or a series. None for cells that must be drawn one by one."""
+        """Rows and then columns, or a series. Empty for cells that must be drawn one by one."""
         geometry, surface = self.store.geometry, self.surface
         if surface is None:
             axes = {}
             for dim in shown_dims(geometry):
-                counted, coord = np.arange(geometry.sizes[dim]), geometry.coords.get(dim)
+                counted, coord = range(geometry.sizes[dim]), geometry.coords.get(dim)
                 units = coord.attrs.get("units") if coord is not None else None
                 name = shortened(f"{dim} ({units})" if units else dim, 80)
                 axes[dim] = _Axis(name, counted, counted if coord is None else coord.values)
@@ -166,7 +167,7 @@ class _Reader:
         edges, middles = [axis.edges(block) for axis, block in sides], [axis.middles(block) for axis, block in sides]
         shape = tuple(map(len, middles))
         arrays = {f"{key}Edges": each for key, each in zip("xy", edges[::-1], strict=False)}
-        arrays |= {key: each for key, each in zip("xy", middles[::-1], strict=False)}
+        arrays |= dict(zip("xy", middles[::-1], strict=False))
         size = " × ".join(f"{min(block, len(axis.centres)):,}" for axis, block in sides)
         coarsened = "the cells in a square" if of == "pixels" else f"a block of up to {size} cells" * (max(blocks) > 1)
         facts: Json = {"coarse": bool(coarsened)}
@@ -217,14 +218,16 @@ class _Reader:
         if crs is None:
             return {"placed": True, "metres": metres_in(surface.x.attrs.get("units"))}
         metres = parse_crs(crs).linear_units_factor[1] if parse_crs(crs).is_projected else None
-        return {"placed": True, "metres": metres, "lattice": _lon_lat_lattice(crs, surface.bounds())}
+        return {"placed": True, "metres": metres, "lattice": _lon_lat_lattice(crs, surface)}
 
 
-def _lon_lat_lattice(crs: str, bounds: tuple[float, float, float, float]) -> Json | None:
+def _lon_lat_lattice(crs: str, surface: Surface) -> Json | None:
     """Longitudes and latitudes for the viewer to interpolate, and the decimals to which that holds."""
     import pyproj
 
-    west, south, east, north = bounds
+    corners = np.array([[np.nanmin(axis.values), np.nanmax(axis.values)] for axis in (surface.x, surface.y)])
+    margin = np.ptp(corners, axis=1).max() / _LATTICE or 1
+    west, south, east, north = bounds = (corners + np.array([-margin, margin])).T.ravel().tolist()
     x, y = np.meshgrid(np.linspace(west, east, 2 * _LATTICE - 1), np.linspace(south, north, 2 * _LATTICE - 1))
     try:
         lon, lat = pyproj.Transformer.from_crs(parse_crs(crs).to_wkt(), LON_LAT, always_xy=True).transform(x, y)
@@ -237,5 +240,5 @@ def _lon_lat_lattice(crs: str, bounds: tuple[float, float, float, float]) -> Jso
     across, up = (kept[:, :, 1:] + kept[:, :, :-1]) / 2, (kept[:, 1:] + kept[:, :-1]) / 2
     error = np.abs(across - fine[:, ::2, 1::2]).max() + np.abs(up - fine[:, 1::2, ::2]).max()
     decimals = int(np.floor(-np.log10(max(2 * error, 1e-5))))
-    lattice = {"bounds": list(map(float, bounds)), "side": _LATTICE, "decimals": decimals, "values": pack_array(kept)}
+    lattice = {"bounds": bounds, "side": _LATTICE, "decimals": decimals, "values": pack_array(kept)}
     return lattice if decimals >= 0 else None

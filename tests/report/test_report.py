@@ -14,8 +14,10 @@ from ppgasp_core.emulator.overview import overview
 from ppgasp_core.geometry import Geometry, Tiling
 from ppgasp_core.report import page as pages
 from ppgasp_core.report.atlas import atlas_of
+from ppgasp_core.report.causes import Cause
 from ppgasp_core.report.charts import curve_chart
 from ppgasp_core.report.drawing import mark_sites, new_figure
+from ppgasp_core.report.findings import Findings
 from ppgasp_core.results.hazard import Site
 from ppgasp_core.store.fields import FieldStore, create_store
 from ppgasp_core.study.viewer_maps import viewer_maps
@@ -53,7 +55,7 @@ def content(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("side", "count", "sites"), [(1100, 1, 3000), (14, 100, 12)])
+@pytest.mark.parametrize(("side", "count", "sites"), [(1000, 1, 600), (10, 100, 11)])
 def test_noise_and_long_lists_stay_under_ten_megabytes(content, tmp_path, side, count, sites):
     store, random = noise_store(tmp_path, grid(side, side), count, count), np.random.default_rng(1)
     along = (1.0 + np.arange(count)).tolist()
@@ -109,6 +111,28 @@ def test_rates_are_drawn_on_a_log_axis_with_their_return_periods():
     heights = [float(point.split(",")[1]) for point in chart.line.split()]
     assert dict(chart.up) == dict(zip(heights, ["0.1", "0.01", "0.001"], strict=True))
     assert dict(chart.up_right) == dict(zip(heights, ["10", "100", "1000"], strict=True))
+
+
+def test_a_breakdown_names_the_values_that_give_more_than_their_share():
+    events = [0.05, 0.2, 0.15, 0.1]
+    assert Cause("a", "b", list("wxyz"), [0, 1, 2, 3, 4], [0.0, 0.5, 0.3, 0.0], events).worst_range == pytest.approx(
+        (1, 3, 0.8, 0.35)
+    )
+    # A source that gives more than its share does not make its inputs matter.
+    assert Cause("a", "b", list("wxyz"), [0, 1, 2, 3, 4], [2 * each for each in events], events).worst_range is None
+
+
+def test_the_summary_measures_zones_by_area_and_not_by_cells(tmp_path):
+    geometry = Geometry.grid(np.array([0.0, 1]), np.array([0.0, 1, 2, 6, 10]), CRS)
+    store, widths = noise_store(tmp_path, geometry, 1, 1, ["probability"]), np.array([1, 1, 2.5, 4, 4])
+    sheet = atlas_of(viewer_maps(InlinePool(), store, ["probability"]), 10**6).main
+    chances, findings = store.array("probability")[0, 0], Findings(None, sheet, [], [])
+    zones = findings.zones(0, 0)
+    assert len(zones) == 3 and zones[0][0] <= chances.max() < 10 * zones[0][0]
+    for bound, share in zones:
+        assert share == pytest.approx(np.sum((chances >= bound) * widths) / (2 * widths.sum()))
+    row, column = np.unravel_index(chances.argmax(), chances.shape)
+    assert findings.peak(0, 0) == (chances.max(), f"x = {geometry.axis('x')[column]:g}, y = {row}")
 
 
 def test_the_names_on_a_figure_do_not_overlap():

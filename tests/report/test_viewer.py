@@ -1,5 +1,6 @@
 """The report's viewer in Chromium, against what hazard.zarr holds."""
 
+import io
 import itertools
 from contextlib import contextmanager
 
@@ -9,6 +10,7 @@ import pyproj
 import pytest
 import synthetic
 import xarray as xr
+from PIL import Image
 from servers import browser_page
 from synthetic import CRS, HAZARD, X, Y
 
@@ -70,6 +72,18 @@ def assert_reads(page, stored, name):
             assert 0.999 < value < 1
         else:
             assert float(text.removesuffix("%")) == float(f"{100 * value:.3g}")
+
+
+def assert_coloured_as_the_legend_says(page, left, top):
+    value = float(reads(page, "value").removesuffix("%"))
+    for row in page.locator("#legend div", has_text=" to ").all():
+        low, high = (float(end.removesuffix("%")) for end in row.inner_text().split(" to "))
+        if low <= value < high:
+            swatch = row.locator(".swatch").evaluate("swatch => getComputedStyle(swatch).backgroundColor")
+            drawn(page)
+            assert swatch == f"rgb{Image.open(io.BytesIO(page.screenshot())).convert('RGB').getpixel((left, top))}"
+            return
+    pytest.fail(f"the legend has no class for {value}%")
 
 
 def assert_labels_apart(page, at_least):
@@ -141,6 +155,8 @@ def test_a_grid_with_sources_exposure_and_hostile_names(project):
         # The text has followed the switches, and names are still text.
         expected = summary["exposure"][HOSTILE[1]]["expected"][1][1]
         assert f"On average {expected:.3g} of 107" in page.inner_text("#summary")
+        first = page.locator("#places tr", has_text=HOSTILE[0]).first.locator(".number").first.inner_text()
+        assert first == f"{100 * float(project.open('hazard')['probability'][1, 1].sel(x=X[5], y=Y[5])):.2g}%"
         assert "with 7 of the 107" in page.inner_text("#exposure .warning")
         for part, names in {"places": HOSTILE[:3], "exposure": HOSTILE[:3], "assumptions": HOSTILE[:3]}.items():
             assert all(name in page.text_content(f"#{part}") for name in names)
@@ -191,6 +207,9 @@ def test_the_smallest_cell_of_a_mesh(project, on):
         page.mouse.move(*pixel(page, bounds, *centres[20]))
         assert reads(page, "cell") == "20"
         assert_reads(page, stored.isel({on: 20}), "probability")
+        for scale in ("log", "linear"):
+            choose(page, scale=scale)
+            assert_coloured_as_the_legend_says(page, *pixel(page, bounds, *centres[20]))
 
         # Drag the cell to the centre, which the keys zoom in on and read out.
         page.mouse.move(*pixel(page, bounds, *centres[cell]))
@@ -203,8 +222,8 @@ def test_the_smallest_cell_of_a_mesh(project, on):
         assert [float(reads(page, key)) for key in "xy"] == pytest.approx(centres[cell], abs=0.006)
         choose(page, layer="level")
         assert_reads(page, stored.isel({on: cell}), "level")
-        page.locator("#canvas").press("ArrowLeft")
-        assert reads(page, "cell") != str(cell) or on == "node"
+        page.locator("#canvas").press("ArrowRight")
+        assert reads(page, "cell") != str(cell)
 
 
 def test_on_a_phone_one_finger_scrolls_the_page_and_two_zoom(project):
