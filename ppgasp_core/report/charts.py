@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-LEFT, RIGHT, TOP, BOTTOM = 58, 300, 10, 160
+LEFT, RIGHT, TOP, BOTTOM = 62, 300, 10, 160
 _DECADES = 5
 Ticks = list[tuple[float, str]]
 
@@ -42,7 +42,7 @@ def _logarithmic(low: int, high: int, start: float, end: float) -> tuple[Callabl
 
 
 def _plain(value: float) -> str:
-    return f"{value:.6f}".rstrip("0") if 0.99e-6 < value < 1e-3 else f"{value:g}"
+    return f"{value:.6f}".rstrip("0") if 0.99e-5 < value < 1e-3 else f"{value:g}"
 
 
 def _short(value: float) -> str:

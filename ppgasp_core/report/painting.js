@@ -2,6 +2,7 @@
 
 const INK = "#1c2530", FAINT = "#dfe3e8", ACCENT = "#c2410c";
 const SIDES = [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [1, 1], [-1, -1], [-1, 1]];
+const OVER_TERRAIN = 0.8, FLAT_GROUND = 230;
 const toPixel = (view, x, y) => [view.width / 2 + (x - view.x) * view.sx, view.height / 2 + (y - view.y) * view.sy];
 const toPosition = (view, left, top) => [view.x + (left - view.width / 2) / view.sx, view.y + (top - view.height / 2) / view.sy];
 
@@ -43,7 +44,7 @@ function paintMap(context, view, { layout, values, scale }, terrain, unmodelled)
   const word = (...bytes) => new Uint32Array(Uint8Array.from(bytes).buffer)[0];
   // Ground beyond the cells is veiled, so as not to look like ground with no hazard.
   const [veil, grey] = [150, 255].map((cover) => word(...unmodelled.match(/\w\w/g).map((pair) => parseInt(pair, 16)), cover));
-  const palette = [word(255, 255, 255, terrain ? 0 : 255), ...scale.colours.map((each) => word(...each, terrain ? 204 : 255))];
+  const palette = [word(255, 255, 255, terrain ? 0 : 255), ...scale.colours.map((each) => word(...each, terrain ? 255 * OVER_TERRAIN : 255))];
   const image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
   const owners = shownCells(layout, values, raster);
   for (let at = 0, last = -1, colour = veil; at < owners.length; at++) {

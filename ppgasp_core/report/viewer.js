@@ -68,7 +68,9 @@ function legendRows({ layout, scale: { edges, colours }, text, values, cases, is
     return element("div", "", swatch, words);
   }
   if (layout.isSeries) return [row(ACCENT, chosenText("case")), row("#f6d9c6", "Low to high case")].slice(0, cases._upper && !isError ? 2 : 1);
-  const rows = colours.map((colour, at) => row(`rgb(${colour})`, `${text(edges[at])} to ${text(edges[at + 1])}`)).reverse();
+  // As each colour looks on level ground.
+  const seen = (colour) => colour.map((part) => (atlas.terrain ? FLAT_GROUND + OVER_TERRAIN * (part - FLAT_GROUND) : part));
+  const rows = colours.map((colour, at) => row(`rgb(${seen(colour)})`, `${text(edges[at])} to ${text(edges[at + 1])}`)).reverse();
   if (values.some((value) => value < edges[0] || (value === 0 && edges[0] === 0))) {
     rows.push(row("transparent", edges[0] ? `Below ${text(edges[0])}` : text(0)));
   }
