@@ -60,8 +60,8 @@ def test_noise_and_long_lists_stay_under_ten_megabytes(content, tmp_path, side, 
     store, random = noise_store(tmp_path, grid(side, side), count, count), np.random.default_rng(1)
     along = (1.0 + np.arange(count)).tolist()
 
-    def words(length):
-        return "".join(map(chr, random.integers(0x410, 0x450, length)))
+    def words(length, first=0x410):
+        return "".join(map(chr, random.integers(first, first + 64, length)))
 
     def site():
         curves = {name: random.random((count, count)).tolist() for name in CHANCES}
@@ -75,7 +75,10 @@ def test_noise_and_long_lists_stay_under_ten_megabytes(content, tmp_path, side, 
         viewer_maps(InlinePool(), store, CHANCES),
         [],
     )
-    long = {"warnings": [words(3000) for _ in range(sites)], "skipped": {str(run): words(3000) for run in range(sites)}}
+    long = {
+        "warnings": [words(3000, 0x20000) for _ in range(sites)],
+        "skipped": {str(run): words(3000, 0x20000) for run in range(sites)},
+    }
     (path := tmp_path / "report.html").write_text(pages.render(replace(content, hazard=hazard, **long)))
     assert 5e6 < path.stat().st_size < 1e7
     with browser_page(path.as_uri()) as page:
