@@ -111,5 +111,10 @@ class Findings:
         return [1 - quantile for quantile in quantiles]
 
     @staticmethod
+    def counted(exposure: Exposure) -> str:
+        """What its amounts are. A raster's may have no name."""
+        return exposure.weight or ("places" if exposure.total == exposure.places else "as in its file")
+
+    @staticmethod
     def most_exposed(exposure: Exposure, period: int, threshold: int) -> list[Any]:
         return sorted(exposure.most_exposed, key=lambda each: -each.weight * each.probability[period][threshold])

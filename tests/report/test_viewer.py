@@ -157,7 +157,7 @@ def test_a_grid_with_sources_exposure_and_hostile_names(project):
         assert f"On average {expected:.3g} of 107" in page.inner_text("#summary")
         first = page.locator("#places tr", has_text=HOSTILE[0]).first.locator(".number").first.inner_text()
         assert first == f"{100 * float(project.open('hazard')['probability'][1, 1].sel(x=X[5], y=Y[5])):.2g}%"
-        assert "with 7 of the 107" in page.inner_text("#exposure .warning")
+        assert "under 7 of the 107 (people), in 1 of the 5 places" in page.inner_text("#exposure .warning")
         for part, names in {"places": HOSTILE[:3], "exposure": HOSTILE[:3], "assumptions": HOSTILE[:3]}.items():
             assert all(name in page.text_content(f"#{part}") for name in names)
         assert page.locator("script").count() == 2 and not page.locator("img[src=x]").count()
