@@ -142,6 +142,7 @@ async function startViewer(atlas) {
     const owners = (isSeries ? paintSeries : paintMap)(context, now, map, terrain, atlas.scales.unmodelled);
     for (const mark of [...marks].reverse()) paintMark(context, (mark.at = toPixel(now, mark.x, mark.y)), mark.kind);
     showScaleBar(now, place);
+    byId("frame").style.setProperty("--painted-ratio", now.width / now.height);
     const boxes = [byId("scale-bar"), byId("zoom-in").parentNode];
     arrangeLabels(now, marks, boxes.map((box) => [box.offsetLeft, box.offsetTop, box.offsetWidth, box.offsetHeight]));
     const copy = Object.assign(document.createElement("canvas"), { width: canvas.width, height: canvas.height });
