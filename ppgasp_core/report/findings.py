@@ -112,8 +112,7 @@ class Findings:
 
     @staticmethod
     def counted(exposure: Exposure) -> str:
-        """What its amounts are. A raster's may have no name."""
-        return exposure.weight or ("places" if exposure.total == exposure.places else "as in its file")
+        return exposure.weight or "places"
 
     @staticmethod
     def most_exposed(exposure: Exposure, period: int, threshold: int) -> list[Any]:

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from .drawing import Colours, Terrain, add_colour_bar, draw_field, field_figure, styled, with_units
+from .hazard_figures import CHANCES
 from .lettering import code_points, make_legible
 
 MOST_THRESHOLDS = 6
 _COLUMNS, _WIDTH = 3, 12.0
-_CHANCES = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0)
 
 
 @styled()
@@ -28,7 +28,7 @@ def scenario_figure(
         (f"Chance of more than {float(each['threshold']):.15g} {units or ''}".strip(), each)
         for each in maps.get("probability", [])[:MOST_THRESHOLDS]
     ]
-    colours = Colours.classes(_CHANCES, "YlOrRd", "Chance", "{x:.0%}")
+    colours = Colours.classes(CHANCES, "YlOrRd", "Chance", "{x:.0%}")
     rows += [(dict(chances[start : start + _COLUMNS]), colours) for start in range(0, len(chances), _COLUMNS)]
 
     height = field_figure(maps["median"], _COLUMNS, _WIDTH)[0].get_figheight()

@@ -1,6 +1,6 @@
 """The curves, breakdowns and exposed amounts of hazard.json, as tables in places/."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import pandas as pd
 
@@ -81,10 +81,17 @@ def _breakdowns(
 
 def _shares(breakdown: Breakdown, summary: HazardSummary) -> Iterator[Row]:
     """A source's own row has no input."""
-    rows = [(name, "", "", summary.sources[name].rate / summary.rate, own) for name, own in breakdown.sources.items()]
-    for each in breakdown.inputs:
-        classes = zip(each.labels, each.events, zip(*each.exceedances, strict=True), strict=True)
-        rows += [(each.source, each.input, label, events, list(shares)) for label, events, shares in classes]
-    for source, name, label, events, shares in rows:
+
+    def row(about: Row, events: float, shares: Iterable[float]) -> Row:
         own = {f"share_above_{value:.15g}": share for value, share in zip(summary.thresholds, shares, strict=True)}
-        yield {"source": source, "input": name, "values": label, "share_of_events": events} | own
+        return (
+            dict.fromkeys(("source", "input", "category", "from", "to"), "") | about | {"share_of_events": events} | own
+        )
+
+    for name, shares in breakdown.sources.items():
+        yield row({"source": name}, summary.sources[name].rate / summary.rate, shares)
+    for each in breakdown.inputs:
+        for at, label in enumerate(each.labels):
+            values: Row = {"from": each.edges[at], "to": each.edges[at + 1]} if each.edges else {"category": label}
+            about = {"source": each.source, "input": each.input} | values
+            yield row(about, each.events[at], (shares[at] for shares in each.exceedances))

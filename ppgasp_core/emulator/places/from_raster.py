@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import files
 from ...errors import InputError, listing
 from ...formats.crs import projection
 from ...formats.features import one_crs
@@ -48,7 +49,8 @@ def raster_layer(entry: ExposureSettings, geometry: Geometry, surface: Surface) 
             y, x = (field.geometry.coords[name].values for name in field.geometry.position_names or ())
             raise off_the_map([x.min(), y.min(), x.max(), y.max()], source, surface, target)
     cover = Cover(len(found), np.arange(len(found)), found, found + 1).through(surface.dims, geometry.sizes)
-    return Layer(cover, weights, entry.weight, None, np.empty((0, 2)), np.ones(len(found)), off_map, warnings)
+    name = entry.weight or files.name_of(entry.file)
+    return Layer(cover, weights, name, None, np.empty((0, 2)), np.ones(len(found)), off_map, warnings)
 
 
 def _as_map(field: Field) -> Field:
