@@ -3,14 +3,15 @@
 import base64
 import re
 import textwrap
-from collections.abc import Sequence
 from functools import partial
 
 from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
 from ppgasp_core import files
+from ppgasp_core.results.rounds import Round
 from ppgasp_core.study.campaign import Ran
 from ppgasp_core.study.scenario_run import PICTURE, ScenarioResult
+from ppgasp_core.study.schema import Study
 from ppgasp_core.study.session import Session
 from ppgasp_core.study.stages.report import first_map
 
@@ -63,10 +64,13 @@ def publish_simulation(study: str, ran: Ran, courier: Courier) -> None:
     courier.send(partial(create_markdown_artifact, "\n\n".join(lines), artifact_key(study, "runs"), about))
 
 
-def publish_learning_curve(study: str, rounds: Sequence[tuple[int, float]], courier: Courier) -> None:
-    table = ["| Runs | Estimated map error |", "|---|---|", *(f"| {runs} | {error:.2g} |" for runs, error in rounds)]
-    about = "The map's estimated error after each round"
-    courier.send(partial(create_markdown_artifact, "\n".join(table), artifact_key(study, "learning-curve"), about))
+def publish_learning_curve(study: Study, rounds: list[Round], courier: Courier) -> None:
+    from ppgasp_core.report.analyses import rounds_figure
+    from ppgasp_core.report.drawing import data_uri
+
+    image = data_uri(rounds_figure(rounds, study.required_simulator.until))
+    about = f"The map's estimated error after each round. Now {rounds[-1]}"
+    courier.send(partial(create_image_artifact, image, artifact_key(study.name, "learning-curve"), about))
 
 
 def publish_scenario(study: str, result: ScenarioResult, courier: Courier) -> None:

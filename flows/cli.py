@@ -54,7 +54,7 @@ def parser() -> argparse.ArgumentParser:
     option("--out", metavar="FILE", help="write the study file here, in place of PATH/study.toml")
     option = add("design", "write the design table of a study that has no runs yet", "study")
     option("--runs", type=int, help="how many, in place of design.runs")
-    option("--method", choices=["maximin", "sobol"], help="in place of design.method")
+    option("--method", choices=["maximin", "sobol", "hazard"], help="in place of design.method")
     add("simulate", "run the simulator for each row of the design that has no output", "study", "--direct", "--workdir")
     add("check", "check everything cheap; print the sizes, memory and disk needed", "study", "--workdir")
     add("run", "run every stale stage, as a Prefect flow", "study", "--direct", "--force", "--workdir")

@@ -25,7 +25,7 @@ from ppgasp_core.study.simulation import SimulationResult, simulate_study
 from ppgasp_core.study.study_file import load_study
 from ppgasp_core.study.variation import Variation
 
-from .artifacts import publish_artifacts, publish_scenario, publish_simulation
+from .artifacts import publish_artifacts, publish_learning_curve, publish_scenario, publish_simulation
 from .courier import Courier
 from .dead_runs import signed_in
 
@@ -171,7 +171,7 @@ def run_simulator(path: str) -> str:
     study = allowed_study(path, caller.workdir if caller else None)
 
     def work(progress: Progress, courier: Courier) -> str:
-        result = simulate_study(study, path, progress)
+        result = simulate_study(study, path, progress, lambda rounds: publish_learning_curve(study, rounds, courier))
         if caller:
             caller.result = result
         get_run_logger().info("%s", printable(str(result)))

@@ -26,14 +26,14 @@ def map_stakes(cells: Cells, x: Array, weights: Array, thresholds: Array, years:
 
 
 def choose(
-    solver: DenseSolver, targets: Array, stakes: Array | None, candidates: Array, count: int
+    solver: DenseSolver, targets: Array, stakes: Array | None, candidates: Array, count: int, tried: Array
 ) -> tuple[list[int], float]:
     """Greedily, the candidates that cut the stakes most, and the share of them that is left.
 
     A target's stake falls with its standard deviation, which depends on where runs are, not on what they give.
-    Without stakes, that standard deviation is itself the stake.
+    Without stakes, that standard deviation is itself the stake. The inputs `tried` count as runs.
     """
-    joint, split = solver.covariance(np.vstack([targets, candidates])), len(targets)
+    joint, split = solver.covariance(np.vstack([targets, tried, candidates])), len(targets)
     variance, cross, among = (
         np.maximum(joint.diagonal()[:split], 1e-12),
         joint[:split, split:].copy(),
@@ -42,13 +42,13 @@ def choose(
     per_deviation = np.ones(split) if stakes is None or not stakes.any() else stakes / np.sqrt(variance)
     noise, before = solver.parameters.nugget + 1e-10, per_deviation @ np.sqrt(variance)
     chosen: list[int] = []
-    for _ in range(count):
+    for turn in range(len(tried) + count):
         pivots = np.maximum(among.diagonal(), 0) + noise
         left = per_deviation @ np.sqrt(np.maximum(variance[:, None] - cross**2 / pivots, 0))
         left[chosen] = np.inf
-        chosen.append(best := int(left.argmin()))
+        chosen.append(best := turn if turn < len(tried) else int(left.argmin()))
         step = among[best] / pivots[best]
         variance = np.maximum(variance - cross[:, best] ** 2 / pivots[best], 0)
         cross -= np.outer(cross[:, best], step)
         among -= np.outer(among[best], step)
-    return chosen, float(per_deviation @ np.sqrt(variance) / before)
+    return [each - len(tried) for each in chosen[len(tried) :]], float(per_deviation @ np.sqrt(variance) / before)

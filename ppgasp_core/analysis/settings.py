@@ -10,8 +10,8 @@ from ..settings import Count, Number, Positive, Settings
 class DesignSettings(Settings):
     runs: Annotated[int, Field(ge=2, le=100_000)] | None = None
     """How many runs; by default 20 for each input."""
-    method: Literal["maximin", "sobol"] = "maximin"
-    """A maximin Latin hypercube, or Sobol points, of which any first part also fills the box."""
+    method: Literal["maximin", "sobol", "hazard"] = "maximin"
+    """A maximin Latin hypercube, Sobol points, or runs where the hazard is made: the default of `simulate`."""
 
 
 class SuggestSettings(Settings):

@@ -42,15 +42,38 @@ def suggest_runs(
     place: Workplace, fitted: Fitted, count: int, events: Events | None, pool: Array | None, seed: int
 ) -> Suggestion:
     """For the map of `events` or, without any, for the emulator. The table's index is the row of any pool of runs."""
+    sample, none = place.sample(_SAMPLED_CELLS, seed), fitted.x[:0]
     with place.progress.bar("choosing runs", None):
-        return place.call(
-            choose_runs, fitted.model, place.sample(_SAMPLED_CELLS, seed), count, events, pool, fitted.box, seed
-        )
+        runs, left = place.call(choose_runs, fitted.model, sample, count, events, pool, none, fitted.box, seed)
+        return Suggestion(runs, left, place.call(learning_curve, fitted.model, sample, events, seed))
+
+
+def next_runs(
+    place: Workplace, fitted: Fitted, count: int, events: Events, pool: Array | None, tried: Array, seed: int
+) -> pd.DataFrame:
+    """The same runs alone. They keep away from the inputs `tried`, as from the emulator's own."""
+    asked = count, events, pool, tried, fitted.box, seed
+    return place.call(choose_runs, fitted.model, place.sample(_SAMPLED_CELLS, seed), *asked)[0]
+
+
+def _few(events: Events) -> Events:
+    """Counted by medians, with no cases or levels."""
+    plain = {"uncertainty": False, "levels": [], "return_periods": [], "counting": "median"}
+    hazard, samples = events.settings.model_copy(update=plain), max(64, _TARGETS // len(events.sources))
+    return Events(hazard, tuple(replace(s, sampler=replace(s.sampler, samples=samples)) for s in events.sources))
 
 
 def choose_runs(
-    model: Model, sample: CellSample, count: int, events: Events | None, pool: Array | None, box: Box, seed: int
-) -> Suggestion:
+    model: Model,
+    sample: CellSample,
+    count: int,
+    events: Events | None,
+    pool: Array | None,
+    tried: Array,
+    box: Box,
+    seed: int,
+) -> tuple[pd.DataFrame, float]:
+    """With the share of the uncertainty that they leave."""
     y = sample.values
     structure = model.structure
     if len(structure.x) > MOST_DENSE_RUNS or (pool is not None and len(pool) > _MOST_CANDIDATES):
@@ -59,22 +82,19 @@ def choose_runs(
         )
     targets, stakes = box.scaled(sobol_points(_TARGETS, len(box.names), [seed, 16])), None
     if events is not None:
-        plain = {"uncertainty": False, "levels": [], "return_periods": [], "counting": "median"}
-        hazard, samples = events.settings.model_copy(update=plain), max(64, _TARGETS // len(events.sources))
-        events = Events(hazard, tuple(replace(s, sampler=replace(s.sampler, samples=samples)) for s in events.sources))
-        targets, weights = _events(events, seed)
+        hazard, (targets, weights) = events.settings, _events(_few(events), seed)
         targets = model.design_range.clip(targets) if hazard.outside == "clip" else targets
         stakes = map_stakes(model.cells(y), targets, weights, np.array(hazard.thresholds), hazard.years, events.rate)
     options = pool if pool is not None else _candidates(box, targets, stakes, max(_CANDIDATES, 2 * count), seed)
-    made = set(map(tuple, structure.x))
+    made = set(map(tuple, [*structure.x, *tried]))
     fresh = np.array([row for row, x in enumerate(options) if tuple(x) not in made], dtype=int)
     if len(fresh) < count:
         raise InputError(
             f"suggest: only {len(fresh)} candidates have not been run yet, and {count} are asked for. Add candidates."
         )
-    chosen, left = choose(dense_solver(structure, model.parameters), targets, stakes, options[fresh], count)
+    chosen, left = choose(dense_solver(structure, model.parameters), targets, stakes, options[fresh], count, tried)
     table = inputs_frame(structure.inputs, options[fresh[chosen]], fresh[chosen] if pool is not None else None)
-    return Suggestion(table, left, _learning_curve(model, y, events, seed))
+    return table, left
 
 
 def _events(events: Events, seed: int) -> tuple[Array, Array]:
@@ -95,8 +115,9 @@ def _candidates(box: Box, targets: Array, stakes: Array | None, count: int, seed
     return np.unique(np.vstack([spread[: count // 2], urgent]), axis=0)
 
 
-def _learning_curve(model: Model, y: Array, events: Events | None, seed: int) -> pd.DataFrame:
+def learning_curve(model: Model, sample: CellSample, events: Events | None, seed: int) -> pd.DataFrame:
     """Emulators of random subsets with the same ranges, each scored on every run: left out, or never seen."""
+    y, events = sample.values, events and _few(events)
     structure, random, runs = model.structure, np.random.default_rng([seed, 18]), len(y)
     depths = model.transform.dry.depths(y)
     terms, rows, whole_map = structure.trend(structure.x).shape[1], [], None

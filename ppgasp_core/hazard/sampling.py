@@ -1,9 +1,11 @@
 """Seeded samples of all inputs, made a block at a time in independent replicates."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
+from itertools import accumulate, pairwise
 from math import ceil
 
 import numpy as np
@@ -86,19 +88,29 @@ class Sampler:
         replicate, place = divmod(number, self.blocks_per_replicate)
         start = place * BLOCK_SAMPLES
         count = min(BLOCK_SAMPLES, self.per_replicate - start)
-        uniform = self._uniform(replicate, start, count)
+        rows = slice(start, start + count) if self.only_table else None
+        return self.at(self._uniform(replicate, start, count), lambda distribution: self.sobol, rows)
+
+    @property
+    def columns(self) -> list[slice]:
+        """Each part's uniform numbers."""
+        ends = accumulate((part.distribution.dimensions for part in self.parts), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    @property
+    def dimensions(self) -> int:
+        return max(1, self.columns[-1].stop)
+
+    def at(self, uniform: Array, weighted: Callable[[Distribution], bool], rows: slice | None = None) -> Samples:
+        """`rows` are taken from the only table, in place of draws."""
         columns: dict[str, Array] = {}
-        weights, ratios, used = np.ones(count), None, 0
-        for part in self.parts:
-            own, used = (
-                uniform[:, used : used + part.distribution.dimensions],
-                used + part.distribution.dimensions,
-            )
-            if self.only_table is not None and part.distribution is self.only_table:
-                values = self.only_table.values[start : start + count]
-                weights = weights * self.only_table.weights[start : start + count]
+        weights, ratios = np.ones(len(uniform)), None
+        for part, own in zip(self.parts, self.columns, strict=True):
+            if rows and self.only_table is not None and part.distribution is self.only_table:
+                values, weights = self.only_table.values[rows], weights * self.only_table.weights[rows]
             else:
-                draws = part.distribution.draw(own, columns[part.given] if part.given else None, self.sobol)
+                given = columns[part.given] if part.given else None
+                draws = part.distribution.draw(uniform[:, own], given, weighted(part.distribution))
                 values, weights = draws.values, weights * draws.weights
                 if draws.case_ratios is not None:
                     ratios = draws.case_ratios * (1 if ratios is None else ratios)
@@ -119,13 +131,12 @@ class Sampler:
         return Samples(x, weights / weights.sum(), None if joined is None else joined / joined.sum(axis=0))
 
     def _uniform(self, replicate: int, start: int, count: int) -> Array:
-        dimensions = max(1, sum(part.distribution.dimensions for part in self.parts))
         if not self.sobol:
-            points = np.random.default_rng([self.seed, 3, replicate, start]).random((count, dimensions))
+            points = np.random.default_rng([self.seed, 3, replicate, start]).random((count, self.dimensions))
             return np.clip(points, _EDGE, 1 - _EDGE)
         from scipy.stats import qmc
 
-        engine = qmc.Sobol(dimensions, rng=np.random.default_rng([self.seed, 4, replicate]))
+        engine = qmc.Sobol(self.dimensions, rng=np.random.default_rng([self.seed, 4, replicate]))
         if start:
             engine.fast_forward(start)
         with warnings.catch_warnings():

@@ -7,8 +7,11 @@ from typing import Any
 import matplotlib as mpl
 import xarray as xr
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..results.analyses import CalibrationSummary, ComparisonSummary, SensitivitySummary, SuggestionSummary
+from ..results.rounds import Round
 from .drawing import (
     BLUE,
     ORANGE,
@@ -108,6 +111,29 @@ def calibration_section(result: CalibrationSummary, draws: Columns, maps: xr.Dat
     ]
     header = ["Parameter", "Median", "95% from", "to", "R-hat", "Effective draws"]
     return Section("Calibration", text, [data_uri(histograms), data_uri(figure)], header, rows)
+
+
+@styled()
+def rounds_figure(rounds: list[Round], until: float | None) -> Figure:
+    figure, (axes,) = new_figure(6, 3.2, 1)
+    judged = [(each.runs, 100 * each.error) for each in rounds if each.error is not None]
+    axes.plot(*zip(*judged, strict=True), "o-", color=BLUE)
+    if until:
+        axes.axhline(100 * until, color=ORANGE, linestyle="--", label="asked for")
+        axes.legend()
+    axes.set(xlabel="Runs", ylabel="Estimated map error (percentage points)", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def rounds_section(rounds: list[Round], until: float | None) -> Section:
+    text = (
+        "Runs were added in rounds, where they would improve the map most. The error is that of the worst map, "
+        "estimated by predicting each run from the others, and is good to about a factor of two."
+    )
+    rows = [[each.runs, each.error and 100 * each.error] for each in rounds[-_MOST_ROWS:]]
+    header = ["Runs", "Map error (percentage points)"]
+    return Section("How the map improved", text, [data_uri(rounds_figure(rounds, until))], header, rows)
 
 
 @styled()

@@ -11,11 +11,12 @@ import xarray as xr
 
 from ...analysis.settings import CalibrationOptions, DesignSettings, SensitivitySettings, SuggestSettings
 from ...formats.readers import read_table
+from ...gp.settings import InputSettings
 from ...paths import absolute
 from ...results.base import Json
 from ...settings import parse
 from ..calibration import infer
-from ..events import build_events
+from ..events import Events, build_events
 from ..first_design import design_table
 from ..sensitivity import apportion
 from ..suggestion import Suggestion, suggest_runs
@@ -25,11 +26,26 @@ from .hazard_arguments import as_table, hazard_settings
 
 
 def design(
-    inputs: Mapping[str, Any], runs: int | None = None, *, method: str = "maximin", seed: int = 0
+    inputs: Mapping[str, Any],
+    runs: int | None = None,
+    *,
+    method: str = "maximin",
+    seed: int = 0,
+    hazard: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """A design table for inputs given as `{"volume": (low, high)}`, or as in a study's [inputs]."""
-    settings = parse(DesignSettings, {"runs": runs, "method": method}, "design")
-    return design_table(described_inputs(inputs), settings, whole_number(seed, "seed"), "run")
+    """A design table for inputs given as `{"volume": (low, high)}`, or as in a study's [inputs].
+
+    With `hazard`, a study's [hazard], the runs lie where that is made, and `method` is not used.
+    """
+    settings = parse(DesignSettings, {"runs": runs, "method": method if hazard is None else "hazard"}, "design")
+    described, seed = described_inputs(inputs), whole_number(seed, "seed")
+    return design_table(described, settings, seed, "run", _own_events(hazard, described, seed))
+
+
+def _own_events(hazard: Mapping[str, Any] | None, inputs: dict[str, InputSettings], seed: int) -> Events | None:
+    settings, objects = (None, {}) if hazard is None else hazard_settings(hazard, inputs)
+    own = settings and settings.of_own_emulator
+    return build_events(own, inputs, seed, objects=objects) if own else None
 
 
 def sensitivity(emulator: Emulator, *, samples: int = 8192, seed: int = 0) -> xr.Dataset:
@@ -83,9 +99,7 @@ def suggest(
 ) -> Suggestion:
     """The runs that shrink the uncertainty most: of the map of `hazard` (a study's [hazard]), else of the emulator."""
     count, seed = parse(SuggestSettings, {"runs": runs}, "suggest").runs, whole_number(seed, "seed")
-    settings, objects = (None, {}) if hazard is None else hazard_settings(hazard, emulator._fitted.inputs)
-    own = settings and settings.of_own_emulator
-    events = build_events(own, emulator._fitted.inputs, seed, objects=objects) if own else None
+    events = _own_events(hazard, emulator._fitted.inputs, seed)
     pool = None if candidates is None else emulator._inputs(candidates, "candidates")
     found = suggest_runs(
         emulator._place(), emulator._fitted, count, events, None if pool is None else pool.values, seed

@@ -105,6 +105,13 @@ def prepare_events(place: Workplace, emulators: Mapping[str | None, Emulated], e
     return Prepared(standards, sources, worst, quality_warnings, warnings)
 
 
+def estimated_errors(place: Workplace, fitted: Fitted, events: Events) -> list[MapScore]:
+    """Those that `map_hazard` would give, with no map made."""
+    sample = place.sample(SCORED_CELLS, fitted.seed)
+    quality = place.call(study_sample, fitted.model, fitted.summary, sample, events, 1.0).quality
+    return quality.maps if quality else []
+
+
 def study_sample(model: Model, summary: ModelSummary, sample: CellSample, events: Events, share: float) -> _Studied:
     """Calibrates the counting, and scores it by leave-one-out, so that no map is made without a word on its worth.
 

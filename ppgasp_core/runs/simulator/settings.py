@@ -34,11 +34,11 @@ class SimulatorSettings(Settings):
     home: str = ""
     """Where the command's files and the templates are; by default the study file's folder."""
     until: Positive | None = None
-    """Add runs until the map's estimated error is below this."""
+    """Add runs until every map's estimated error is below this: 0.01 is one percentage point."""
     most_runs: Count | None = None
-    """Add no runs beyond this many in all."""
+    """Add runs up to this many in all, failed ones included. With `until`, by default 50 for each input."""
     batch: Count | None = None
-    """How many runs each round adds."""
+    """How many runs each round adds; by default a fifth of those so far, rounded up to fill the workers."""
 
     @field_validator("command", mode="before")
     @classmethod

@@ -19,6 +19,8 @@ from ..stage import Ingredients, Outcome, Stage
 from .calibrate import CALIBRATE
 from .fit import FIT
 
+EVENT_KEYS = {"rate", "years", "inputs", "samples", "sampling", "catalogue", "sources"}
+
 
 def by_content(session: Session, settings: HazardSettings, keys: set[str] | None = None) -> object:
     """Some or all of the settings, with each file's digest in place of its path."""

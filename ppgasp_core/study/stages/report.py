@@ -17,6 +17,7 @@ from ..terrain import read_terrain, terrain_place
 from .hazard import HAZARD
 from .report_assumptions import assumptions
 from .report_sections import ANALYSES, sections
+from .rounds import earlier_rounds
 from .validate import VALIDATE
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ def ingredients(session: Session) -> Ingredients:
     doubts = [*session.suspicions, *session.failed_runs]
     return {
         **({"doubts on the simulator's runs": doubts} if doubts else {}),
+        **({"rounds": rounds} if (rounds := earlier_rounds(session)) else {}),
         "report settings": [session.study.name, settings.notice, session.inputs],
         "terrain": session.digests.of([terrain]) + [variable] * bool(variable),
     }

@@ -12,6 +12,7 @@ from ..small_maps import small_maps
 from ..stage import current
 from .calibrate import CALIBRATE
 from .compare import COMPARE
+from .rounds import earlier_rounds
 from .sensitivity import SENSITIVITY
 from .suggest import SUGGEST
 
@@ -30,6 +31,8 @@ def sections(session: Session) -> list["Section"]:
     runs = {name: entry.shown(column) for (name, entry), column in zip(session.inputs.items(), x.T, strict=True)}
     numeric = [name for name, entry in session.inputs.items() if not entry.categories]
     found = []
+    if rounds := earlier_rounds(session):
+        found.append(analyses.rounds_section(rounds, session.study.required_simulator.until))
     if "sensitivity" in results:
         maps = small_maps(session, session.store("sensitivity.zarr"), ["first_order", "total"])
         found.append(analyses.sensitivity_section(SensitivitySummary.model_validate(results["sensitivity"]), maps))

@@ -8,7 +8,7 @@ from ...errors import InputError
 from ...formats.table import Table
 from ...formats.table_writer import write_table
 from ...results.analyses import SuggestionSummary
-from ...runs.design import read_design
+from ...runs.design import Design, read_design
 from ...runs.fingerprints import digest
 from ...runs.new_rows import rows_like
 from ...runs.settings import TableOptions
@@ -40,11 +40,17 @@ def ingredients(session: Session) -> Ingredients:
     }
 
 
-def build(session: Session, draft: Draft) -> Outcome:
-    settings, study = _settings(session), session.study
-    candidates = read_design(settings.candidates, TableOptions(), session.inputs) if settings.candidates else None
+def candidate_runs(session: Session) -> Design | None:
+    path = _settings(session).candidates
+    candidates = read_design(path, TableOptions(), session.inputs) if path else None
     if candidates and (gaps := candidates.gaps()):
         raise InputError(next(iter(gaps.values())))
+    return candidates
+
+
+def build(session: Session, draft: Draft) -> Outcome:
+    settings, study = _settings(session), session.study
+    candidates = candidate_runs(session)
     own = study.hazard and study.hazard.of_own_emulator
     asked = settings.runs, hazard.study_events(session, own) if own else None, candidates.x if candidates else None
     found = suggest_runs(session.place(draft), session.fitted(), *asked, study.seed)

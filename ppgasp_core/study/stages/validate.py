@@ -5,16 +5,14 @@ import numpy as np
 from ...emulator.events import build_events
 from ...emulator.settings import ValidationOptions
 from ...emulator.validation import Extent, validate
-from ...hazard.settings import HazardSettings
 from ...results.validation import error_text
 from ...store.workdir import Draft
+from ..first_design import known_hazard
 from ..session import Session
 from ..stage import Ingredients, Outcome, Stage
 from .fit import FIT
-from .hazard import by_content
+from .hazard import EVENT_KEYS, by_content
 from .ingest import HELDOUT
-
-_EVENT_KEYS = {"rate", "years", "inputs", "samples", "sampling", "catalogue", "sources"}
 
 
 def _options(session: Session) -> ValidationOptions:
@@ -27,15 +25,9 @@ def _calibrated(session: Session) -> bool:
     return session.study.hazard is None or session.study.hazard.counting == "calibrated"
 
 
-def _hazard(session: Session) -> HazardSettings | None:
-    """The hazard whose events the maps are scored for. Calibrated inputs are not known yet."""
-    hazard = session.study.hazard and session.study.hazard.of_own_emulator
-    return None if hazard is None or hazard.uses_calibration else hazard
-
-
 def ingredients(session: Session) -> Ingredients:
-    hazard = _hazard(session)
-    events = hazard and [by_content(session, hazard, _EVENT_KEYS), session.study.seed]
+    hazard = known_hazard(session.study)
+    events = hazard and [by_content(session, hazard, EVENT_KEYS), session.study.seed]
     return {"validation settings": _options(session), "hazard settings": [events, _calibrated(session)]}
 
 
@@ -49,7 +41,7 @@ def _extent(session: Session) -> Extent | None:
 
 
 def build(session: Session, draft: Draft) -> Outcome:
-    hazard = _hazard(session)
+    hazard = known_hazard(session.study)
     events = build_events(hazard, session.inputs, session.study.seed) if hazard else None
     asked = _options(session), session.heldout(), events, _calibrated(session), _extent(session)
     found = validate(session.place(draft), session.fitted(), *asked)
