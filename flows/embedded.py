@@ -2,7 +2,10 @@
 
 import logging
 import os
+import signal
+import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from ppgasp_core.errors import ClusterError
@@ -39,6 +42,7 @@ def _with_prefect(start: Callable[[Any], object], workdir: str | None, progress:
         for handler in logging.getLogger(name).handlers:
             if isinstance(handler, logging.StreamHandler):
                 handler.setLevel(logging.CRITICAL + 1)
+    _start_embedded_server()
     caller = Caller(progress, workdir)
     token = CALLER.set(caller)
     try:
@@ -52,6 +56,20 @@ def _with_prefect(start: Callable[[Any], object], workdir: str | None, progress:
         CALLER.reset(token)
     assert caller.result is not None
     return caller.result
+
+
+def _start_embedded_server() -> None:
+    """Deaf to Ctrl-C, which reaches the terminal's whole group: a stopped flow waits minutes to tell a dead server."""
+    from prefect import get_client
+
+    def start() -> None:
+        # A process inherits the mask of the thread that starts it. If this fails, the flow tries again and says why.
+        with suppress(Exception):
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            get_client(sync_client=True)
+
+    (thread := threading.Thread(target=start, daemon=True)).start()
+    thread.join()
 
 
 def check_api() -> None:

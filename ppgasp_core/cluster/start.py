@@ -63,6 +63,7 @@ def _configuration(settings: ClusterSettings) -> dict[str, Any]:
 
 
 def _local(settings: ClusterSettings, stack: ExitStack) -> Any:
+    import dask
     from distributed import LocalCluster
 
     stack.enter_context(_main_module_hidden())
@@ -74,6 +75,7 @@ def _local(settings: ClusterSettings, stack: ExitStack) -> Any:
         dashboard_address=f"{LOOPBACK}:0",
         worker_dashboard_address=f"{LOOPBACK}:0",
         scheduler_kwargs=QUIET_SCHEDULER,
+        preload=[*dask.config.get("distributed.worker.preload"), f"{__package__}.local_worker"],
         silence_logs=logging.CRITICAL,
         local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="ppgasp-", ignore_cleanup_errors=True)),
     )

@@ -5,7 +5,7 @@ import signal
 from contextlib import ExitStack
 
 import pytest
-from servers import alive, kill_family, running, until
+from servers import alive, kill_family, prefect_environment, running, until
 from simulated import Simulated
 from synthetic import COMMAND
 
@@ -13,8 +13,9 @@ pytestmark = pytest.mark.slow
 LOCAL = {"kind": "local", "workers": 1}
 
 
-def simulating(made, log="log"):
-    return running([*COMMAND, "simulate", made.study, "--direct"], made.folder / log, start_new_session=True)
+def simulating(made, log="log", prefect=False):
+    command = [*COMMAND, "simulate", made.study, *["--direct"] * (not prefect)]
+    return running(command, made.folder / log, start_new_session=True, env=prefect_environment(made.folder / "home"))
 
 
 def await_gone(processes):
@@ -31,12 +32,14 @@ def test_each_run_finishes_once_however_the_client_is_stopped(tmp_path):
     }
     for run, stop in stops.items():
         made.behave({run: "hold"})
-        with simulating(made) as client:
+        with simulating(made, prefect=run == 1) as client:
             held = made.await_held(run)
             stop(client)
-            if client.wait(120) == 1:
+            assert client.wait(90) == (1 if run <= 2 else -signal.SIGKILL)
+            if run <= 2:
                 assert not any(map(alive, held))
-                assert "Stopped." in (tmp_path / "log").read_text()
+                log = (tmp_path / "log").read_text()
+                assert ("Stopped." in log, "Traceback" in log) == (True, False)
             await_gone(held)
         assert sorted(path.stem for path in made.file(0).parent.iterdir()) == [str(each) for each in range(run)]
     made.behave({})

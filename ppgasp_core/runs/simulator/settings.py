@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field, StrictInt, field_validator
+from pydantic import Field, field_validator
 
 from ... import files
 from ...settings import Count, Positive, Settings
@@ -25,7 +25,7 @@ class SimulatorSettings(Settings):
     """The name under which the simulator writes its result in the run's folder; by default that of `runs.files`."""
     time_limit: Positive | None = None
     """Seconds after which a run is ended, and has failed."""
-    retries: Annotated[StrictInt, Field(ge=0)] = 0
+    retries: Annotated[int, Field(ge=0)] = 0
     """How often a run that fails is started again at once."""
     cores: Count | None = None
     """Cores for each run; by default `cluster.threads`."""
