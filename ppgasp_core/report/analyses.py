@@ -129,7 +129,8 @@ def rounds_figure(rounds: list[Round], until: float | None) -> Figure:
 def rounds_section(rounds: list[Round], until: float | None) -> Section:
     text = (
         "Runs were added in rounds, where they would improve the map most. The error is that of the worst map, "
-        "estimated by predicting each run from the others, and is good to about a factor of two."
+        "estimated by predicting each run from the others, and is good to about a factor of two. A sudden drop "
+        "counts only once it has lasted a round."
     )
     rows = [[each.runs, each.error and 100 * each.error] for each in rounds[-_MOST_ROWS:]]
     header = ["Runs", "Map error (percentage points)"]

@@ -5,8 +5,15 @@ from .base import Result
 
 class Round(Result):
     runs: int
+    estimate: float | None
+    """The largest error of any map, by leave-one-out. None while no map shows a hazard."""
     error: float | None
-    """The largest estimated error of any map. None while no map shows a hazard."""
+    """The same, but falling no faster than 1/runs from the last round's estimate: a sudden drop is often luck."""
+
+    @classmethod
+    def after(cls, earlier: list["Round"], runs: int, estimate: float | None) -> "Round":
+        least = (earlier[-1].estimate or 0) * earlier[-1].runs / runs if earlier else 0
+        return cls(runs=runs, estimate=estimate, error=None if estimate is None else max(estimate, least))
 
     def __str__(self) -> str:
         return f"{self.runs} runs: " + (

@@ -50,8 +50,9 @@ def judge(session: Session) -> list[Round]:
     """All rounds so far. The last is that of the session's fit."""
     place, fitted = session.place(session.workdir.draft(_STEP, _STEP)), session.fitted()
     errors = estimated_errors(place, fitted, study_events(session, aimed_at(session.study)))
-    now = Round(runs=len(fitted.x), error=max((each.error for each in errors if each.error is not None), default=None))
-    rounds = [*(each for each in earlier_rounds(session) if each.runs < now.runs), now]
+    estimate = max((each.error for each in errors if each.error is not None), default=None)
+    rounds = [each for each in earlier_rounds(session) if each.runs < len(fitted.x)]
+    rounds.append(Round.after(rounds, len(fitted.x), estimate))
     files.write_json(_path(session.study), Rounds(hazard=_key(session), rounds=rounds).to_json())
     return rounds
 
