@@ -1,5 +1,7 @@
 """The runs to start from."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -9,8 +11,10 @@ from ..errors import InputError
 from ..gp.arrays import Array
 from ..gp.settings import InputSettings
 from ..hazard.design import hazard_design
+from ..progress import Progress
 from ..runs.design import inputs_frame
 from .events import Events
+from .maps.outside import NOTABLE
 
 RUNS_TO_AN_INPUT = 20
 _SPARE, _FOR_RANGES = 8, 1024
@@ -29,6 +33,8 @@ def design_table(
         if events is None:
             raise InputError('design.method: "hazard" needs a [hazard] of this emulator, with no calibrated input.')
         x = _for_events(inputs, events, runs, seed)
+        for warning in _cut_off(inputs, events):
+            Progress().warn(warning)
     else:
         box, sobol = Box.of(inputs), settings.method == "sobol"
         x = box.scaled(
@@ -66,6 +72,18 @@ def _for_events(inputs: dict[str, InputSettings], events: Events, runs: int, see
             x[:, column] = np.clip(x[:, column], entry.low, entry.high)
     # Rows of a table come up more than once.
     return x[np.sort(np.unique(x, axis=0, return_index=True)[1])[:runs]]
+
+
+def _cut_off(inputs: dict[str, InputSettings], events: Events) -> Iterator[str]:
+    """Said now, as the hazard stage can say it only once the runs are spent."""
+    some = events.some()
+    for (name, entry), values in zip(inputs.items(), some.x.T, strict=True):
+        beyond = some.weights @ (values != np.clip(values, entry.low, entry.high)) if entry.dimension().is_line else 0
+        if beyond > min(NOTABLE, *(source.rarest for source in events.sources)):
+            yield (
+                f"inputs.{name}: {100 * beyond:.2g}% of the events lie beyond its low and high, where no run will be "
+                "made. Widen or remove that range, or cut the distribution."
+            )
 
 
 def _spread(name: str, entry: InputSettings, uniform: Array) -> Array:

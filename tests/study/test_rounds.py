@@ -55,7 +55,8 @@ def test_sources_take_turns_and_ranges_are_kept():
     ]
     inputs = {"vent": {"categories": ["east", "west"]}, "size": {"low": 0, "high": 10}, "tide": {"low": -1, "high": 1}}
     hazard = {"years": 10, "thresholds": 1, "sources": sources}
-    table = pp.design(inputs, 40, hazard=hazard)
+    with pytest.warns(pp.StudyWarning, match="inputs.size: 0.15% of the events lie beyond"):
+        table = pp.design(inputs, 40, hazard=hazard | {"years": 100})
     np.testing.assert_allclose(table.groupby("vent")["size"].agg(["median", "count"]), [[3, 20], [9, 20]], atol=0.3)
     assert table["size"].max() == 10 and np.ptp(table["tide"]) > 1.8
     with pytest.raises(pp.InputError, match="inputs.tide: .hazard. gives it one value"):
