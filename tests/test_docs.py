@@ -49,7 +49,7 @@ def test_study_examples_are_valid(page):
         tables = tomllib.loads(block)
         usual = {key: HAZARD[key] for key in ("years", "thresholds")} if "sources" in block else HAZARD
         tables |= {"hazard": usual | tables["hazard"]} if "hazard" in tables else {}
-        runs = None if "load" in tables.get("model", {}) else {"design": "c", "stack": "d"}
+        runs = None if "load" in tables.get("model", {}) else {"design": "c", "files": "{run}"}
         Study.model_validate({"name": "a", "workdir": "b", "runs": runs} | tables)
 
 
