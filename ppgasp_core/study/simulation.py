@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from math import ceil
 
 from ..emulator.first_design import RUNS_TO_AN_INPUT
+from ..errors import InputError
 from ..gp.settings import MOST_DENSE_RUNS
 from ..progress import Progress
 from ..results.rounds import Round
@@ -17,6 +18,7 @@ from .stages.rounds import aimed_at, choose_batch, judge
 _FEWEST_FIRST, _FIRST_TO_AN_INPUT, _MOST_TO_AN_INPUT = 24, 6, 50
 """The first is a little over what calibrated counting takes."""
 _GROWTH, _LARGEST_BATCH = 0.2, 1000
+_FAILURES_IN_A_ROW = 8
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,9 @@ def _first_design(study: Study, in_rounds: bool) -> dict[str, object]:
 
 def _add_rounds(campaign: Campaign, on_round: Callable[[list[Round]], None]) -> SimulationResult:
     study, progress, until = campaign.study, campaign.progress, campaign.study.required_simulator.until
+    ran = campaign.run_rows()
+    fruitful = ran.rows
     while True:
-        ran = campaign.run_rows()
         with campaign.session() as session:
             for stage in plan(study, "fit"):
                 ensure(session, stage)
@@ -76,6 +79,13 @@ def _add_rounds(campaign: Campaign, on_round: Callable[[list[Round]], None]) -> 
                 return SimulationResult(study.name, ran, rounds, verdict)
             batch = choose_batch(session, min(_batch(study, ran.rows, session.pool.size), most - ran.rows))
         campaign.add_rows(batch)
+        if (ran := campaign.run_rows()).finished_now:
+            fruitful = ran.rows
+        elif ran.rows - fruitful >= _FAILURES_IN_A_ROW:
+            raise InputError(
+                f"[simulator]: the last {ran.rows - fruitful} runs have all failed, so no more are added. Mend the "
+                f"cause, and run `ppgasp simulate` again.\n{ran}"
+            )
 
 
 def _batch(study: Study, runs: int, workers: int) -> int:

@@ -206,12 +206,14 @@ def test_only_its_own_deployment_starts_the_simulator_and_cancelling_ends_it(ser
     assert api.ended(run) == "CANCELLED"
     until(lambda: not any(map(alive, held)), 60)
 
-    made.behave({1: "fail"})
+    made.write(name="made", hazard=ONE_MAP, simulator={"most_runs": 6}).behave({1: "fail"})
     run = api.start("made-simulate")
     assert api.ended(run) == "COMPLETED", api.log(run)
     assert made.events("finish") == ["0", "2", "3", "4", "5"]
     shown = api.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})
-    assert [entry["data"] for entry in shown if entry["type"] == "progress"] == [100]
+    assert {entry["data"] for entry in shown if entry["type"] == "progress"} == {100}
+    (curve,) = (entry for entry in shown if entry["key"] == "made-learning-curve")
+    assert curve["data"].startswith("data:image/png") and "5 runs: map error" in curve["description"]
     (table,) = (entry["data"] for entry in shown if entry["key"] == "made-runs")
     assert "| 6 | 5 | 1 |" in table
     assert "the solver blew up" in table

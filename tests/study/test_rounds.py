@@ -109,6 +109,7 @@ def test_rounds_stop_at_the_error_that_is_asked_for_and_go_on_later_as_if_they_h
     assert "How the map improved" not in (project.out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_failed_runs_count_towards_the_limit_and_are_not_suggested_again(tmp_path):
     project = campaign(tmp_path, until=1e-9, most_runs=32, batch=4)
     project.behave(dict.fromkeys(map(str, range(24, 28)), "fail"))
@@ -132,3 +133,11 @@ def test_a_sudden_drop_of_the_estimate_must_last_a_round():
     for runs, estimate in ((20, None), (30, 0.04), (40, 0.01), (50, 0.01), (60, 0.02)):
         rounds.append(Round.after(rounds, runs, estimate))
     assert [each.error for each in rounds] == [None, 0.04, 0.03, 0.01, 0.02]
+
+
+def test_a_simulator_that_breaks_does_not_spend_the_rest(tmp_path):
+    project = Simulated(tmp_path, runs=6, hazard=HAZARD, simulator={"most_runs": 99, "batch": 4})
+    project.behave(dict.fromkeys(map(str, range(6, 99)), "fail"))
+    with pytest.raises(pp.InputError, match="(?s)runs have all failed.*the solver blew up"):
+        project.simulate()
+    assert len(pd.read_csv(project.design)) == 14
