@@ -12,7 +12,7 @@ from ..errors import InputError, size_text
 from ..geometry import TILE_VALUES, Geometry, Tiling
 from ..gp.fitting.posterior_mode import largest_batch
 from ..gp.fitting.whole_model import sample_size
-from ..hazard.counting_limits import BINS, CELLS_AT_ONCE, HITS_AT_ONCE, KEPT_EVENT_BYTES
+from ..hazard.counting_limits import BINS, CELLS_AT_ONCE, HITS_AT_ONCE, KEPT_EVENT_BYTES, OUTCOMES
 from ..hazard.sampling import BLOCK_SAMPLES
 from ..runs.ingest_plan import IngestPlan
 from ..store.cuts import CHUNK_VALUES, FEW_CHUNKS
@@ -99,7 +99,8 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
         events = 4.0 * sources * hazard.samples * width * (1 + (hazard.uncertainty or hazard.counting == "calibrated"))
         disk["hazard"] = 2 * 4.0 * maps * cells + events
         tally = min(CELLS_AT_ONCE, tiling.tile_cells) * 20 * BINS * bool(levels)
-        hits = 8 * HITS_AT_ONCE * bool(hazard.exposure)
+        amounts = 3 * 8 * OUTCOMES * sources * hazard.samples * len(hazard.thresholds)
+        hits = (8 * HITS_AT_ONCE + amounts) * bool(hazard.exposure)
         blocks = min(events, KEPT_EVENT_BYTES) + 8 * 4 * BLOCK_SAMPLES * width
         memory["hazard"] = resident + others + _COMPILER + max(tally, hits) + 4 * maps * tiling.tile_cells + blocks
     return Needs(memory, disk)

@@ -23,8 +23,6 @@ from .hits import CellReader, Hits
 from .job import Job
 from .stream import EventBlock
 
-MOST_BROKEN_DOWN = 1000
-"""The places of a larger layer get only their breakdown in all."""
 _PIECE = 1 << 18
 _GOLDEN = (5**0.5 - 1) / 2
 _SUMMED = ("probability", "probability_lower", "probability_upper", "event_probability", "source_share", "classes")
@@ -33,14 +31,22 @@ HitsOf = Callable[[int, slice, EventBlock], Array]
 
 
 @dataclass(frozen=True)
+class Wanted:
+    maps: bool = True
+    breakdowns: bool = True
+    scores: bool = False
+    """Those three for each place. The last is of the emulator, on its cells."""
+    amounts: bool = False
+    """The weight that each event exposes, which takes memory by the events."""
+
+
+@dataclass(frozen=True)
 class _Batch:
     places: Array
     """In the layer."""
     cover: Cover
     weights: Array
-    mapped: bool
-    broken_down: bool
-    """Whether each place's own maps are wanted, and its own breakdown."""
+    wanted: Wanted
 
 
 @dataclass
@@ -67,9 +73,9 @@ class Counted:
 
 
 def count_layer(
-    place: Workplace, step: str, layer: Layer, scored: bool, job: Job, held: Handle, models: list[Handle]
+    place: Workplace, step: str, layer: Layer, wanted: Wanted, job: Job, held: Handle, models: list[Handle]
 ) -> Counted:
-    """`held` is the job on the workers. `scored` also scores the emulator on each place's cells."""
+    """`held` is the job on the workers."""
     cover, count = layer.cover, job.count
     sizes = np.bincount(cover.place, cover.stop - cover.start, cover.places)
     most = _cells_at_once(job.runs(place.runs))
@@ -78,9 +84,9 @@ def count_layer(
     def batch(places: Array) -> _Batch:
         own, stretches = counted(firsts[places], firsts[places + 1])
         part = Cover(len(places), own, cover.start[stretches], cover.stop[stretches])
-        return _Batch(places, part, layer.weights[places], layer.names is not None, cover.places <= MOST_BROKEN_DOWN)
+        return _Batch(places, part, layer.weights[places], wanted)
 
-    found, is_large = Counted(np.zeros((3, cover.places))), sizes > (0 if scored else most)
+    found, is_large = Counted(np.zeros((3, cover.places))), sizes > (0 if wanted.scores else most)
     small = np.flatnonzero((sizes > 0) & ~is_large)
     # Neighbours go together, so that each tile is read about once.
     small = small[np.argsort(cover.start[firsts[small]], kind="stable")]
@@ -95,7 +101,7 @@ def count_layer(
     pieces, left, merged = list(chain(*cuts)), list(map(len, cuts)), dict[int, Totals]()
     owners = [at for at, own in enumerate(cuts) for _ in own]
     for position, totals in place.in_parts(
-        f"{step}-large", f"counting over {step}", count_piece, pieces, scored, *shared
+        f"{step}-large", f"counting over {step}", count_piece, pieces, wanted.scores, *shared
     ):
         merged.setdefault(at := owners[position], Totals()).add(totals)
         left[at] -= 1
@@ -156,12 +162,13 @@ def _summed(batch: _Batch, count: Count, hits_of: HitsOf, hit: Array, extent: Ar
 
     weights, modelled = batch.weights[hit], extent[0] > 0
     classes = [np.zeros((len(count.thresholds), len(hit), len(stream.class_shares))) for stream in count.streams]
-    amounts = np.zeros((len(count.sides), len(count.thresholds), count.events, OUTCOMES if count.calibrated else 1))
+    shape = len(count.sides) * batch.wanted.amounts, len(count.thresholds), count.events
+    amounts = np.zeros((*shape, OUTCOMES if count.calibrated else 1))
 
     def watch(source: int, events: slice, block: EventBlock, own: Weights, hits: Array) -> None:
         stream, shifts = count.streams[source], (np.arange(events.start, events.stop) + 0.5) * _GOLDEN % 1
         classes[source] += hits[0] @ (own.plain[:, None] * block.marks) * (stream.share / stream.replicates)
-        for at in np.ndindex(hits.shape[:2]):
+        for at in np.ndindex(amounts.shape[:2]):
             add_amounts(hits[at], weights, shifts, amounts[at][events])
 
     maps = tally_hits(count, hits_of, hit, modelled, watch)
@@ -172,7 +179,8 @@ def _summed(batch: _Batch, count: Count, hits_of: HitsOf, hit: Array, extent: Ar
         {"source_share": maps["source_share"] * maps["event_probability"]} if count.question.by_source else {}
     )
     sums = {name: parts[name][..., modelled] @ batch.weights[modelled] for name in _SUMMED if name in parts}
-    each = {name: values for name, values in maps.items() if batch.mapped and (batch.broken_down or name != "classes")}
+    wanted = batch.wanted
+    each = {name: values for name, values in maps.items() if (wanted.breakdowns if name == "classes" else wanted.maps)}
     return Totals(sums | {"amounts": amounts}, each | {"extent": extent})
 
 

@@ -20,10 +20,10 @@ from ..places.layer import Layer
 from ..tiles.workplace import Runs, Workplace
 from .counting import hazard_maps
 from .job import Job
-from .layers import Counted, count_layer, tally_hits
+from .layers import Counted, Wanted, count_layer, tally_hits
 from .mistakes import check_modelled
 
-_CURVE_POINTS, _MOST_EXPOSED = 60, 20
+_CURVE_POINTS, _MOST_EXPOSED, _MOST_BROKEN_DOWN = 60, 20, 1000
 _CHANCES = ("probability", "probability_lower", "probability_upper")
 _TABLED = (*_CHANCES, *(f"event_{name}" for name in _CHANCES), "annual_rate", "source_share")
 
@@ -47,22 +47,23 @@ class AtPlaces:
     classes: dict[str, list[InputClasses]]
     """By source."""
 
-    def _count(self, step: str, layer: Layer, scored: bool = False) -> Counted:
-        return count_layer(self.place, step, layer, scored, self.job, self.held, self.models)
+    def _count(self, step: str, layer: Layer, wanted: Wanted) -> Counted:
+        return count_layer(self.place, step, layer, wanted, self.job, self.held, self.models)
 
     def sites(self, places: Places) -> dict[str, Site]:
         found = self.place.pool.map(site_curve, places.sites.items(), self.place.runs, self.held, *self.models)
         curves, names = {name: site for (name, _), site in found}, list(places.sites)
         cells = np.array([np.ravel_multi_index(at, self.place.runs.tiling.shape) for at in places.sites.values()], int)
         cover = Cover(len(cells), np.arange(len(cells)), cells, cells + 1)
-        counted = self._count("sites", replace(places.regions, cover=cover, names=names, weights=np.ones(len(cells))))
+        layer = Layer(cover, np.ones(len(cells)), None, names, np.empty((0, 2)), np.ones(len(cells)), 0.0, [])
+        counted = self._count("sites", layer, Wanted())
         return {
             name: curves[name].model_copy(update={"breakdown": self._breakdown_at(counted, at)})
             for at, name in enumerate(names)
         }
 
     def regions(self, layer: Layer) -> dict[str, RegionChances]:
-        counted = self._count("regions", layer, scored=True)
+        counted = self._count("regions", layer, Wanted(scores=True))
         shares = modelled_shares(layer, *counted.extent[1:])
         check_modelled(layer.names or [], shares)
         return {
@@ -77,7 +78,9 @@ class AtPlaces:
         }
 
     def exposure(self, number: int, name: str, layer: Layer) -> tuple[Exposure, ExposureTable | None]:
-        counted = self._count(f"exposure {number + 1}", layer)
+        named = layer.names is not None
+        wanted = Wanted(named, named and layer.cover.places <= _MOST_BROKEN_DOWN, amounts=True)
+        counted = self._count(f"exposure {number + 1}", layer, wanted)
         sums, unmodelled = counted.totals.sums, counted.extent[0] == 0
         if unmodelled.all():
             raise InputError(
