@@ -30,7 +30,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--workdir": {"metavar": "DIR", "help": "use this in place of the study's workdir"},
     "--direct": {"action": "store_true", "help": "run without Prefect"},
     "--force": {"action": "store_true", "help": "also redo the stages that are up to date"},
+    "dem": {"metavar": "DEM", "help": "an elevation model on an even grid, in any format that is read"},
+    "--variable": {"metavar": "NAME", "help": "the variable or band of the heights, if the file has several"},
+    "--crs": {"help": "the coordinate system, such as EPSG:32613, in place of the file's"},
+    "--nodata": {"metavar": "VALUE", "type": float, "help": "a no-data value that the file does not declare"},
 }
+_DEM_OPTIONS = ("dem", "--variable", "--crs", "--nodata")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -38,8 +43,8 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"ppgasp {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def add(name: str, text: str, *options: str, action: str | None = None) -> Callable[..., Any]:
-        command = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+    def add(name: str, text: str, *options: str, action: str | None = None, to: Any = commands) -> Callable[..., Any]:
+        command = to.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
         command.set_defaults(action=action or name)
         for option in options:
             command.add_argument(option, **_OPTIONS[option])
@@ -84,6 +89,19 @@ def parser() -> argparse.ArgumentParser:
         help="the address to serve on; any but loopback needs PREFECT_SERVER_API_AUTH_STRING",
     )
     option("--port", type=int, default=4200, help="the port to serve on")
+    about = "work on an elevation model"
+    terrain = commands.add_parser("terrain", help=about).add_subparsers(metavar="COMMAND", required=True)
+    about = "draw terrains whose features are displaced sideways"
+    option = add("warp", about, *_DEM_OPTIONS, action="terrain_warp", to=terrain)
+    option("--count", metavar="N", type=int, required=True, help="how many; they are numbered from 0, as runs are")
+    metres: dict[str, Any] = {"metavar": "METRES", "type": float}
+    option("--shift", required=True, help="the displacement's root mean square, away from the fixed edge", **metres)
+    option("--spacing", required=True, help="the length of the lattice's springs", **metres)
+    option("--out", metavar="DIR", required=True, help="the folder for terrain-000.tif and the rest")
+    option("--seed", type=int, default=0, help="another seed gives other terrains")
+    about = "add an error with this standard deviation, in the units of the heights"
+    option("--error", metavar="HEIGHT", type=float, default=0.0, help=about)
+    option("--error-range", help="the distance at which its correlation is 1/e; by default --spacing", **metres)
     return top
 
 

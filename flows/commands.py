@@ -136,3 +136,10 @@ def serve(options: Namespace, progress: Progress) -> None:
     from .serving import serve_studies
 
     serve_studies(options.studies, options.cron, options.interval, options.host, options.port, progress)
+
+
+def terrain_warp(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.dem import open_dem
+
+    with open_dem(options.dem, options.variable, options.crs, options.nodata, progress.warn) as dem:
+        _show(dem.cell_metres)
