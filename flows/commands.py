@@ -140,6 +140,9 @@ def serve(options: Namespace, progress: Progress) -> None:
 
 def terrain_warp(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.study.dem import open_dem
+    from ppgasp_core.study.warps import Warp, write_warps
 
+    error_range = options.spacing if options.error_range is None else options.error_range
+    warp = Warp(options.shift, options.spacing, options.seed, options.error, error_range)
     with open_dem(options.dem, options.variable, options.crs, options.nodata, progress.warn) as dem:
-        _show(dem.cell_metres)
+        _show(write_warps(dem, warp, options.count, options.out, progress))

@@ -1,0 +1,1 @@
+"""Uncertain terrain: elastic displacements and correlated errors of height."""
