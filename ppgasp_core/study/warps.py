@@ -1,4 +1,4 @@
-"""`ppgasp terrain warp`: writes terrains that are as likely as the one that was surveyed."""
+"""`ppgasp terrain warp`: writes random terrains around the one that was surveyed."""
 
 import hashlib
 import os
