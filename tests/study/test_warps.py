@@ -34,12 +34,13 @@ def terrains(out):
     return np.array(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("crs", "place", "tall", "wide"),
     [
         ("EPSG:2227", Affine(30, 0, 6e6, 0, -40, 2e6), 12.19, 9.14),
-        pytest.param("EPSG:4326", Affine(1e-4, 0, 10, 0, -1e-4, 60), 11.14, 5.58, marks=pytest.mark.slow),
-        pytest.param("EPSG:3857", Affine(20, 0, 0, 0, -20, 8.4e6), 10, 10, marks=pytest.mark.slow),
+        ("EPSG:4326", Affine(1e-4, 0, 10, 0, -1e-4, 60), 11.14, 5.58),
+        ("EPSG:3857", Affine(20, 0, 0, 0, -20, 8.4e6), 10, 10),
     ],
 )
 def test_ramps_move_by_the_shift_in_metres(tmp_path, crs, place, tall, wide):
