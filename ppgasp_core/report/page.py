@@ -28,6 +28,7 @@ from .findings import Findings, cases, located
 from .hazard_figures import CHANCES, LOG_CLASSES, RAMPS, RARE, cases_figure, chance_figure, level_figure
 from .packing import pack_array, pack_json
 from .quality import quality_figures
+from .valleys import Valleys, draw_valleys, pack_valleys
 
 MOST_BYTES = 9_800_000
 _MOST_MAP_BYTES, _TEXT_BYTES = 6_500_000, 2_000_000
@@ -56,6 +57,7 @@ class HazardContent:
     all_maps: StoredMaps
     map_scores: list[MapScore]
     """Of two for the same map, the later one counts."""
+    valleys: Valleys | None = None
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,9 @@ def _hazard_figures(hazard: HazardContent, units: str | None, terrain: Terrain |
     if "level" in maps:
         titles = [f"Exceeded with a chance of {100 * (1 - quantile):.3g}%" for quantile in maps["quantile"].values]
         figures["level"] = level_figure(maps["level"], titles, terrain, *marks)
+    if hazard.valleys:
+        for figure in figures.values():
+            draw_valleys(figure, hazard.valleys)
     return {name: data_uri(figure) for name, figure in figures.items()}
 
 
@@ -108,6 +113,7 @@ def _scenery(hazard: HazardContent, units: str | None, terrain: Terrain | None) 
             for kind, name in RAMPS.items()
         },
         "scales": {"chances": CHANCES, "rare": RARE, "logClasses": LOG_CLASSES, "unmodelled": GREY},
+        "valleys": pack_valleys(hazard.valleys) if hazard.valleys else [],
     }
     if terrain:
         shade = np.nan_to_num(255 * hillshade(terrain, hazard.all_maps.place.get("geographic", False)))
@@ -169,6 +175,7 @@ def render(content: Content) -> str:
         shown |= {
             "hazard": summary,
             "main_maps": hazard.main_maps,
+            "valleys": hazard.valleys,
             "axes": {dim: labels for own in hazard.all_maps.axes.values() for dim, labels in own.items()},
             "atlas": atlas.packed | scenery,
             "findings": Findings(summary, atlas.main, hazard.map_scores, located(summary)),

@@ -18,6 +18,23 @@ async function unpackTerrain({ greys, shape: [rows, columns], extent }) {
   return { picture: canvasOf(image), extent };
 }
 
+async function unpackValley({ moves, counts, origin, step, ...pen }) {
+  const points = Float64Array.from(await unpackArray(moves));
+  for (let at = 2; at < points.length; at++) points[at] += points[at - 2];
+  return { ...pen, counts: await unpackArray(counts), points: points.map((steps, at) => origin[at % 2] + steps * step) };
+}
+
+function paintValley(context, view, { points, counts, colour, width }) {
+  let at = 0;
+  context.beginPath();
+  for (const count of counts) {
+    context.moveTo(...toPixel(view, points[at++], points[at++]));
+    for (let left = count - 1; left > 0; left--) context.lineTo(...toPixel(view, points[at++], points[at++]));
+  }
+  Object.assign(context, { strokeStyle: colour, lineWidth: 1.5 * width, lineJoin: "round" });
+  context.stroke();
+}
+
 // The cell that each point shows: the worst of the one at its centre and of those too small to have a point.
 function shownCells(layout, values, raster) {
   const owners = layout.owners(raster), seen = new Uint8Array(layout.cells);
@@ -32,19 +49,23 @@ function shownCells(layout, values, raster) {
   return owners;
 }
 
-function paintMap(context, view, { layout, values, scale }, terrain, unmodelled) {
+function paintMap(context, view, { layout, values, scale }, { terrain, valleys }, unmodelled) {
   const { width, height } = context.canvas, density = width / view.width;
   if (terrain) {
     const [west, east, south, north] = terrain.extent;
     const [left, top] = toPixel(view, west, north), [right, bottom] = toPixel(view, east, south);
     context.drawImage(terrain.picture, left, top, right - left, bottom - top);
+  } else if (valleys.length) {
+    context.fillStyle = "white";
+    context.fillRect(0, 0, view.width, view.height);
   }
+  for (const valley of valleys) paintValley(context, view, valley);
   const [x, y] = toPosition(view, 0.5 / density, 0.5 / density);
   const raster = { x, y, dx: 1 / (view.sx * density), dy: 1 / (view.sy * density), width, height };
   const word = (...bytes) => new Uint32Array(Uint8Array.from(bytes).buffer)[0];
   // Ground beyond the cells is veiled, so as not to look like ground with no hazard.
   const [veil, grey] = [150, 255].map((cover) => word(...unmodelled.match(/\w\w/g).map((pair) => parseInt(pair, 16)), cover));
-  const palette = [word(255, 255, 255, terrain ? 0 : 255), ...scale.colours.map((each) => word(...each, terrain ? 255 * OVER_TERRAIN : 255))];
+  const palette = [word(255, 255, 255, terrain || valleys.length ? 0 : 255), ...scale.colours.map((each) => word(...each, terrain ? 255 * OVER_TERRAIN : 255))];
   const image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
   const owners = shownCells(layout, values, raster);
   for (let at = 0, last = -1, colour = veil; at < owners.length; at++) {

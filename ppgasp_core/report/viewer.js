@@ -75,6 +75,7 @@ function legendRows({ layout, scale: { edges, colours }, text, values, cases, is
     rows.push(row("transparent", edges[0] ? `Below ${text(edges[0])}` : text(0)));
   }
   rows.push(row(atlas.scales.unmodelled, "Not modelled, or no value"));
+  for (const { colour, words } of atlas.valleys) rows.push(row(colour, words, "line"));
   for (const [kind, words] of [["site", "Site"], ["exposed", "Most exposed place"]]) {
     if (atlas.marks.some((mark) => mark.kind === kind)) rows.push(row(INK, words, kind));
   }
@@ -111,6 +112,7 @@ function showScaleBar(view, place) {
 async function startViewer(atlas) {
   const canvas = byId("canvas"), context = canvas.getContext("2d"), { place } = atlas, choose = mapChooser(atlas);
   const terrain = atlas.terrain && (await unpackTerrain(atlas.terrain)), lonLat = await unpackLonLat(place);
+  const valleys = await Promise.all(atlas.valleys.map(unpackValley));
   let map = await choose(), pointed = null, painted = null, waiting = false;
   const { isSeries, bounds: [west, south, east, north] } = map.layout;
   const whole = () => ({ zoom: 1, x: (west + east) / 2, y: isSeries ? 0 : (south + north) / 2 });
@@ -139,7 +141,7 @@ async function startViewer(atlas) {
     const density = Math.min(2, devicePixelRatio);
     Object.assign(canvas, { width: Math.round(now.width * density), height: Math.round(now.height * density) });
     context.scale(canvas.width / now.width, canvas.height / now.height);
-    const owners = (isSeries ? paintSeries : paintMap)(context, now, map, terrain, atlas.scales.unmodelled);
+    const owners = (isSeries ? paintSeries : paintMap)(context, now, map, { terrain, valleys }, atlas.scales.unmodelled);
     for (const mark of [...marks].reverse()) paintMark(context, (mark.at = toPixel(now, mark.x, mark.y)), mark.kind);
     showScaleBar(now, place);
     byId("frame").style.setProperty("--painted-ratio", now.width / now.height);

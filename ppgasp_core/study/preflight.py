@@ -27,6 +27,7 @@ from .stage import current
 from .stages.ingest import INGEST
 from .stages.predict import new_design, window_of
 from .terrain import read_terrain
+from .valley_lines import read_valleys
 
 
 def check_settings(session: Session) -> None:
@@ -82,6 +83,7 @@ def check_study(session: Session) -> list[str]:
     if study.hazard:
         lines += [f"note        {note}" for note in check_hazard(session, x, geometry)]
     read_terrain(study, geometry)
+    read_valleys(study, geometry)
     limit, free = study.cluster.worker_memory, files.free_space(study.workdir)
     disk = sum(need.disk.values())
     return [

@@ -31,6 +31,8 @@ class PredictSettings(PredictionOptions, TableOptions):
 class ReportSettings(Settings):
     terrain: str | None = None
     """Elevations to shade under the maps, named as `runs.ground` is, and by default that. `""` draws none."""
+    valleys: str | None = None
+    """The GeoJSON of `ppgasp terrain valleys`, whose lines are drawn under the hazard maps."""
     notice: str | None = None
     """A statement for the top of the page."""
 

@@ -35,6 +35,7 @@ _PATHS = (
     ("hazard", "regions", "*"),
     ("hazard", "exposure", "*"),
     ("hazard", "exposure", "*", "file"),
+    ("report", "valleys"),
     ("cluster", "tls", "*"),
     ("simulator", "folder"),
     ("simulator", "home"),

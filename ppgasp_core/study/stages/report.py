@@ -14,6 +14,7 @@ from ..session import Session
 from ..small_maps import small_maps
 from ..stage import Ingredients, Outcome, Stage
 from ..terrain import read_terrain, terrain_place
+from ..valley_lines import read_valleys
 from .hazard import HAZARD
 from .report_assumptions import assumptions
 from .report_sections import ANALYSES, sections
@@ -35,6 +36,7 @@ def ingredients(session: Session) -> Ingredients:
         **({"rounds": rounds} if (rounds := earlier_rounds(session)) else {}),
         "report settings": [session.study.name, settings.notice, session.inputs],
         "terrain": session.digests.of([terrain]) + [variable] * bool(variable),
+        **({"valleys": session.digests.of([settings.valleys])} if settings.valleys else {}),
     }
 
 
@@ -96,7 +98,8 @@ def _hazard_content(session: Session, summary: HazardSummary, scores: Scores) ->
     all_maps, settings = viewer_maps(session.pool_for(store.geometry.cells), store, names), session.study.hazard
     # Validation knows neither calibrated inputs nor other emulators.
     validated = settings is not None and not settings.uses_calibration and not settings.loads
-    return HazardContent(summary, main_maps, all_maps, summary.maps + scores.maps * validated)
+    valleys = read_valleys(session.study, store.geometry)
+    return HazardContent(summary, main_maps, all_maps, summary.maps + scores.maps * validated, valleys)
 
 
 def _provenance(session: Session, geometry: Geometry) -> dict[str, str]:
