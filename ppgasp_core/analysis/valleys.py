@@ -16,10 +16,14 @@ from ..errors import InputError
 BYTES_PER_CELL = 50
 _D8 = np.array([[32, 64, 128], [16, 0, 1], [8, 4, 2]], np.uint8)
 """pyflwdir's codes for the neighbour that a cell drains to. 0 is an outlet."""
-_SMOOTHING = 2
+_SMOOTHING = 3
 """In cells along a stream, whose own steps take only eight directions."""
 _LONGEST_STEP = 3
 """In cells, along a contour beside its stream. After a longer one it is on another wall."""
+_FEWEST_POINTS = 4
+"""Fewer are a knoll, and no wall."""
+_SPILL = 0.25
+"""Of the height. Ground that falls by this much belongs to the next valley."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,8 @@ def valley_contours(
             width, step = np.hypot(*((wall - line) * cell).T), np.hypot(*(np.diff(wall, axis=0) * cell).T)
             # Far from the stream, a slight bend makes a long step.
             joined = step < _LONGEST_STEP * max(cell) + np.minimum(width[1:], width[:-1]) / 4
-            yield from ((number, side, part) for part in _unbroken(wall, np.isfinite(width), joined))
+            parts = _unbroken(wall, np.isfinite(width), joined)
+            yield from ((number, side, part) for part in parts if len(part) >= min(_FEWEST_POINTS, len(line)))
 
 
 def _to_the_left(line: Any) -> Any:
@@ -106,20 +111,21 @@ def _to_the_left(line: Any) -> Any:
 
 
 def _walls(ground: Any, starts: Any, steps: Any, height: float) -> Any:
-    """Where the ground first stands `height` above each start. NaN if it ends first, or falls as far below."""
+    """Where the ground first stands `height` above each start. NaN if it ends first, or falls away."""
 
     def at(points: Any) -> Any:
         # Rounded, so that a walk along the outermost cells stays on them.
         return ndimage.map_coordinates(ground, points.T.round(9), float, order=1, cval=np.nan)
 
     floor, walls = at(starts), np.full(starts.shape, np.nan)
-    walking, before, count = np.arange(len(starts)), np.zeros(len(starts)), 0
+    walking, count = np.arange(len(starts)), 0
+    before = crest = np.zeros(len(starts))
     while len(walking):
         count += 1
         rise = at(starts[walking] + count * steps[walking]) - floor[walking]
         there = rise >= height
         overshoot, arrived = (rise[there] - height) / (rise - before)[there], walking[there]
         walls[arrived] = starts[arrived] + (count - overshoot)[:, None] * steps[arrived]
-        going = np.abs(rise) < height
-        walking, before = walking[going], rise[going]
+        going = (rise < height) & (rise > crest - _SPILL * height)
+        walking, before, crest = walking[going], rise[going], np.maximum(crest, rise)[going]
     return walls
