@@ -60,7 +60,10 @@ def _on_the_map(path: str, geometry: Geometry) -> "Valleys":
     lines, rows = lines[wanted], rows[wanted]
     tolerance = _FINEST * max(east - west, north - south)
     # Both finer bends and shorter lines are given up, so that this ends however many lines there are.
-    while shapely.get_num_coordinates(lines := shapely.simplify(lines, tolerance, False)).sum() > MOST_POINTS:
+    while True:
+        lines = shapely.simplify(lines, tolerance, preserve_topology=False)
+        if shapely.get_num_coordinates(lines).sum() <= MOST_POINTS:
+            break
         tolerance *= 1.5
         long = shapely.length(lines) > tolerance
         lines, rows = lines[long], rows[long]
