@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ..errors import InputError
 
-BYTES_PER_CELL = 50
+BYTES_PER_CELL = 45
 _D8 = np.array([[32, 64, 128], [16, 0, 1], [8, 4, 2]], np.uint8)
 """pyflwdir's codes for the neighbour that a cell drains to. 0 is an outlet."""
 _SMOOTHING = 3
