@@ -91,6 +91,13 @@ def parser() -> argparse.ArgumentParser:
     option("--port", type=int, default=4200, help="the port to serve on")
     about = "work on an elevation model"
     terrain = commands.add_parser("terrain", help=about).add_subparsers(metavar="COMMAND", required=True)
+    about = "find the stream lines, and the valley contours above them"
+    option = add("valleys", about, *_DEM_OPTIONS, action="terrain_valleys", to=terrain)
+    about = "the contours' heights above their streams, in the units of the DEM's heights"
+    option("--heights", metavar="H", type=float, nargs="+", action="extend", required=True, help=about)
+    option("--out", metavar="FILE", required=True, help="the GeoJSON file to write")
+    about = "the km² that a stream drains at its source; by default 1/200 of the DEM, or more on a small one"
+    option("--catchment", metavar="KM2", type=float, help=about)
     about = "draw terrains whose features are displaced sideways"
     option = add("warp", about, *_DEM_OPTIONS, action="terrain_warp", to=terrain)
     option("--count", metavar="N", type=int, required=True, help="how many; they are numbered from 0, as runs are")

@@ -138,6 +138,22 @@ def serve(options: Namespace, progress: Progress) -> None:
     serve_studies(options.studies, options.cron, options.interval, options.host, options.port, progress)
 
 
+def terrain_valleys(options: Namespace, progress: Progress) -> None:
+    from ppgasp_core.study.dem import open_dem
+    from ppgasp_core.study.valleys import write_valleys
+
+    notes: list[str] = []
+    # The notes wait, as the one about a missing coordinate system would contradict the error.
+    with (
+        open_dem(options.dem, options.variable, options.crs, options.nodata, notes.append) as dem,
+        progress.bar("finding valleys", None),
+    ):
+        summary = write_valleys(dem, options.heights, options.catchment, options.out, notes.append)
+    for note in notes:
+        progress.warn(note)
+    _show(summary)
+
+
 def terrain_warp(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.study.dem import open_dem
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 MOST_POINTS = 100_000
 _FINEST = 1e-5
-"""Of the map's size: what is left out of any line."""
+"""Of the map's size: bends this small are left out."""
 
 
 def read_valleys(study: Study, geometry: Geometry) -> "Valleys | None":
@@ -75,6 +75,6 @@ def _on_the_map(path: str, geometry: Geometry) -> "Valleys":
 
 
 def _heights(contours: dict[str, Any]) -> str:
-    heights = listing((f"{height:g}" for height in sorted(set(contours.get("height", ())))), 6)
-    units = set(contours.get("units", ()))
-    return f"{heights} {units.pop()}" if len(units) == 1 and all(map(metres_in, units)) else heights
+    stated = set(contours.get("units", ()))
+    units = f" {stated.pop()}" if len(stated) == 1 and all(map(metres_in, stated)) else ""
+    return listing((f"{height:g}{units}" for height in sorted(set(contours.get("height", ())))), 6)
