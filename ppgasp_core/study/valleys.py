@@ -125,8 +125,9 @@ def _geometry_maker(geometry: Geometry) -> Callable[[Any], Json]:
 
 def _cut_at_180(points: Any) -> Iterator[list[list[float]]]:
     """As RFC 7946 asks, or else a line would be drawn round the world."""
-    start, opening = 0, []
-    for last in np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180):
+    start = 0
+    opening: list[list[float]] = []
+    for last in np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180).tolist():
         (lon, lat), (next_lon, next_lat) = points[last : last + 2].tolist()
         edge = float(np.copysign(180, lon))
         crossing = round(lat + (next_lat - lat) * (edge - lon) / (next_lon + 2 * edge - lon), _DECIMALS)
