@@ -55,6 +55,7 @@ def test_lines_that_cannot_be_drawn_are_refused(project):
             read_valleys(with_lines(project, line), geometry)
 
 
+@pytest.mark.slow
 def test_very_many_points_are_thinned_to_fit_the_page(project):
     rng = np.random.default_rng(0)
     walks = rng.uniform((X[1], Y[1]), (X[-2], Y[-2]), (300, 1, 2)) + rng.normal(0, 0.2, (300, 400, 2)).cumsum(axis=1)
