@@ -29,6 +29,8 @@ _SHARED_KEYS = {
     "kernel",
     "roughness",
     "smoothness",
+    "inner_exponent",
+    "outer_exponent",
     "isotropic",
     "trend",
     "nugget",
@@ -89,6 +91,9 @@ def _split(
 def _contenders(split: _Split) -> dict[str, ModelSettings]:
     own, runs = split.structure.settings, len(split.y)
     usual = own.model_dump(include=_SHARED_KEYS) | {"intervals": "student", "likelihood": "full"}
+    if own.prior == "uniform":
+        # It is the compact solver's alone.
+        del usual["prior"]
     knots = {"solver": "predictive_process", "knots": max(4, min(own.knots, runs // 4))}
     changes: dict[str, dict[str, Any]] = {
         _FULL: {},
@@ -166,6 +171,8 @@ def compare(
     seed: int,
 ) -> ComparisonSummary:
     """`asked` are the settings with which the emulator was fitted."""
+    if emulator.summary.smoothness:
+        asked = asked.model_copy(update={"smoothness": emulator.summary.smoothness.estimate})
     split, pool = _split(place, emulator, heldout, asked, settings.cells, seed), place.pool
     contenders, cells, shared = _contenders(split), split.y.shape[1], pool.broadcast(replace, split)
     shares = {

@@ -27,6 +27,11 @@ Roughness = Annotated[float, Field(gt=0, le=2)]
 
 
 MOST_DENSE_RUNS = 5000
+_IMPLIED_DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
+    ("solver", "compact"): {"kernel": "bohman", "trend": "legendre"},
+    ("smoothness", "estimate"): {"kernel": "matern"},
+    ("likelihood", "solver"): {"modular": False},
+}
 
 
 class InputSettings(Settings):
@@ -97,6 +102,8 @@ class ModelSettings(Settings):
         "kernel",
         "roughness",
         "smoothness",
+        "inner_exponent",
+        "outer_exponent",
         "isotropic",
         "estimator",
         "prior",
@@ -122,8 +129,15 @@ class ModelSettings(Settings):
     """The correlation function of each input."""
     roughness: Roughness = 1.9
     """The exponent of `pow_exp`."""
-    smoothness: Smoothness = 2.5
-    """The order of `matern`, and the power by which `rational_quadratic` decays."""
+    smoothness: Literal["estimate"] | Smoothness = 2.5
+    """The order of `matern`, and the power by which `rational_quadratic` decays.
+
+    `estimate` finds the order from the runs, with an interval; the kernel then defaults to `matern`.
+    """
+    inner_exponent: Annotated[Number, Field(gt=0, le=1.99)] = 1.5
+    """α of `truncated_power`, which is (1 − t^α)^ν. Nearer 2 is smoother, and needs a larger ν."""
+    outer_exponent: Annotated[Number, Field(ge=1, le=30)] = 2.0
+    """Its ν. A pair that is not positive definite is refused."""
     isotropic: bool = False
     """One range for the Euclidean distance, in place of one for each input. The inputs must share their units."""
     trend: Literal["zero", "constant", "linear", "legendre"] | list[str] = "constant"
@@ -140,10 +154,13 @@ class ModelSettings(Settings):
         "posterior_mode", "marginal_likelihood", "profile_likelihood", "laplace", "tierney_kadane", "metropolis"
     ] = "posterior_mode"
     """A maximum; the posterior mean by one of two Laplace approximations; or predictions averaged over draws."""
-    prior: Literal["jointly_robust", "reference", "reference_range", "jeffreys", "independent_jeffreys"] = (
+    prior: Literal["jointly_robust", "reference", "reference_range", "jeffreys", "independent_jeffreys", "uniform"] = (
         "jointly_robust"
     )
-    """The mode of `reference` is taken in log inverse ranges, and that of `reference_range` in the ranges."""
+    """The mode of `reference` is taken in log inverse ranges, and that of `reference_range` in the ranges.
+
+    `uniform` is Kaufman's, for `compact`: flat in the ranges, whose sum is bounded by `sparsity`.
+    """
     prior_a: Annotated[float, Field(gt=-1)] = 0.2
     """The jointly robust prior's power."""
     prior_b: Positive | None = None
@@ -160,8 +177,11 @@ class ModelSettings(Settings):
     """Steps that each of four Metropolis chains keeps, after as many to warm up."""
     draws: Count = 50
     """Metropolis draws over which predictions are averaged."""
-    likelihood: Literal["auto", "full", "icml"] = "auto"
-    """All runs at once, or a sum over random batches. `auto` is `full` up to 600 runs."""
+    likelihood: Literal["auto", "full", "icml", "solver"] = "auto"
+    """All runs at once, or a sum over random batches. `auto` is `full` up to 600 runs.
+
+    `solver` is that of all runs under the `compact` or `predictive_process` solver's own matrix.
+    """
     batch_size: Annotated[int, Field(ge=4)] | None = None
     """Runs in an ICML batch: by default 50 under `icml` and 256 under `auto`."""
     cells: Literal["all"] | Count = 2000
@@ -185,13 +205,15 @@ class ModelSettings(Settings):
     knot_selection: Literal["variance", "coverage"] = "variance"
     """By sequential search on the predictive variance, or by swapping points to fill the space."""
     modular: bool = True
-    """For `predictive_process`: estimate the ranges from the knots alone."""
+    """For `predictive_process`: estimate the ranges from the knots alone. Off under `likelihood = "solver"`."""
 
     @model_validator(mode="before")
     @classmethod
-    def _compact_defaults(cls, given: Any) -> Any:
-        compact = isinstance(given, dict) and given.get("solver") == "compact"
-        return {"kernel": "bohman", "trend": "legendre"} | given if compact else given
+    def _implied_defaults(cls, given: Any) -> Any:
+        for (key, value), defaults in _IMPLIED_DEFAULTS.items():
+            if isinstance(given, dict) and isinstance(given.get(key), str) and given[key] == value:
+                given = defaults | given
+        return given
 
     @model_validator(mode="before")
     @classmethod
@@ -214,6 +236,26 @@ class ModelSettings(Settings):
             raise ValueError(
                 f"the {self.emulator} emulator takes only the dense solver and a maximum; remove solver or estimator"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _estimate_applies(self) -> "ModelSettings":
+        if self.smoothness == "estimate" and self.emulator != "parallel_partial":
+            raise ValueError(f"the {self.emulator} emulator cannot estimate the smoothness; give it as a number")
+        if self.prior == "uniform" and self.solver != "compact":
+            raise ValueError('the uniform prior is for solver = "compact", whose sparsity bounds it; remove prior')
+        if (self.likelihood == "solver" or self.prior == "uniform") and self.estimator in ("laplace", "tierney_kadane"):
+            raise ValueError(f'{self.estimator} does not suit this likelihood or prior; set estimator = "metropolis"')
+        if self.likelihood != "solver":
+            return self
+        if self.solver not in ("compact", "predictive_process"):
+            raise ValueError('likelihood = "solver" needs solver = "compact" or "predictive_process"; set one of them')
+        if self.solver == "predictive_process" and self.modular:
+            raise ValueError('likelihood = "solver" uses all runs, and modular only the knots; remove one of the two')
+        if self.prior not in ("jointly_robust", "uniform"):
+            raise ValueError(f'the {self.prior} prior needs dense matrices; remove it or likelihood = "solver"')
+        if self.estimator == "profile_likelihood":
+            raise ValueError('likelihood = "solver" integrates the trend out; set estimator = "marginal_likelihood"')
         return self
 
     @model_validator(mode="after")

@@ -26,5 +26,5 @@ def build_solver(structure: Structure, parameters: Parameters) -> Solver:
         return dense_solver(structure, parameters)
     if kind == "predictive_process":
         assert structure.knots is not None
-        return PredictiveProcessSolver(*parts, neighbours, structure.knots)
+        return PredictiveProcessSolver(*parts, neighbours, structure.x[structure.knots])
     return (VecchiaSolver if kind == "vecchia" else CompactSolver)(*parts, neighbours)

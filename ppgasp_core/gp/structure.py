@@ -50,6 +50,10 @@ class Structure:
         vars(other).update(dimensions=self.dimensions, leaks=self.leaks)
         return other
 
+    def with_batches(self) -> "Structure":
+        """For first estimates, which are not worth the solver's own likelihood."""
+        return self.with_settings(likelihood="auto") if self.settings.likelihood == "solver" else self
+
     def with_size(self, sizes: Array, parameters: Parameters) -> "Structure":
         """`parameters` are those of the sizes' own emulator, which is a product of kernels."""
         solver = DenseSolver(self.x, self.product, self.given_trend, parameters, None, self.leaks.groups())
@@ -179,7 +183,8 @@ class Structure:
         """Kaufman's bound on the sum of ranges. For a given sum, equal ranges correlate the most pairs."""
         sparsity = self.settings.sparsity or _CORRELATED_RUNS / len(self.x)
         if self.solver_name != "compact" or sparsity >= 1:
-            return np.inf
+            # A uniform prior needs a bound even where all pairs may correlate.
+            return len(spans) if self.settings.prior == "uniform" else np.inf
         one, other = np.random.default_rng([self.seed, 10]).integers(len(self.x), size=(2, 200_000))
         distances = self.product.distances(self.x[one[one != other]], self.x[other[one != other]])
         farthest = np.max(np.array(distances) / np.maximum(spans, 1e-300)[:, None], axis=0)

@@ -31,6 +31,16 @@ class RangeUncertainty(Result):
     acceptance: float | None = None
 
 
+class EstimatedSmoothness(Result):
+    """The order of the Matérn kernel, with its profile likelihood interval."""
+
+    estimate: float
+    lower: float
+    upper: float
+    level: float
+    note: str
+
+
 class ModelSummary(Result):
     """The defaults are for models that were saved without those fields."""
 
@@ -48,6 +58,7 @@ class ModelSummary(Result):
     trend_terms: int
     estimator: str
     range_uncertainty: RangeUncertainty | None
+    smoothness: EstimatedSmoothness | None = None
     nugget: float
     jitter: float
     transform: str

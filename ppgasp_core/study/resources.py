@@ -71,13 +71,20 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
     factor = 8.0 * runs * width
     estimated = cells / study.cluster.worker_count if model.cells == "all" else min(cells, sample_size(model))
     pairs = runs * largest_batch(model, runs)
-    resident = _IDLE_WORKER + factor + tile * (size + 8 * 2.5)
+    own = model.likelihood == "solver"
+    # Each draw keeps a factor of its own.
+    drawn = factor * model.draws * (own and model.estimator == "metropolis")
+    resident = _IDLE_WORKER + factor + drawn + tile * (size + 8 * 2.5)
     memory = {
         "ingest": _IDLE_WORKER + 3 * size * min(runs * cells, working_values(study.cluster)),
         "fit": _IDLE_WORKER
+        + drawn
         + max(
             2 * size * tile,
-            5 * factor + (4 * inputs + 4) * pairs + 8 * 6 * runs * min(cells, 2000) + 8 * runs * estimated,
+            5 * factor
+            + (4 * inputs + 4) * pairs
+            + 8 * 6 * runs * min(cells, 2000)
+            + 8 * runs * estimated * (1 + 3 * own),
         ),
         "validate": resident + 8 * tile + 8 * 14 * min(tile, 1 << 19),
     }

@@ -143,6 +143,14 @@ def choose(
     return Choice(best, tried + others, product.patterns, of_roots, None)
 
 
+def refitted(
+    choice: Choice, structure: Structure, sample: CellSample, maker: LikelihoodMaker | None, seconds: float
+) -> Choice:
+    """With the chosen candidate fitted again, after `seconds` spent on changing its structure."""
+    best = _Trial(sample, maker, choice.of_roots).fit(structure, choice.best.transform, choice.best.seconds + seconds)
+    return replace(choice, best=best, tried=[best if each is choice.best else each for each in choice.tried])
+
+
 def _longest_ranges(structure: Structure) -> dict[str, float]:
     """A few levels cannot show a range beyond their span, which would make the intervals between them far too short."""
     leaks, spans = structure.leaks, structure.product.spans(structure.x)

@@ -10,6 +10,7 @@ from ..kernels.interface import Parameters
 from ..space import Space
 from .likelihood import Likelihood
 from .priors import Prior
+from .solver_likelihood import SolverLikelihood
 
 _FLAT = 1e-5
 _FLAT_ENOUGH = 5e-3
@@ -27,8 +28,9 @@ class Posterior:
     """Multiplies the density by exp(tilt · vector), as a change of variables does."""
 
     def log_value(self, vector: Array) -> float:
-        parameters = self.space.parameters(vector)
-        return self.likelihood(parameters)[0] + self.prior.value(parameters) + float(np.sum(self.tilt * vector))
+        parameters, likelihood = self.space.parameters(vector), self.likelihood
+        value = likelihood.value(parameters) if isinstance(likelihood, SolverLikelihood) else likelihood(parameters)[0]
+        return value + self.prior.value(parameters) + float(np.sum(self.tilt * vector))
 
     def log_density(self, vector: Array) -> tuple[float, Array]:
         parameters = self.space.parameters(vector)

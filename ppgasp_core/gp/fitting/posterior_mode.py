@@ -16,7 +16,8 @@ from ..trends.basic import independent_columns, zero_trend
 from .cell_sample import CellSample
 from .likelihood import Batch, Composite, Likelihood, RunPairs, SeparableBatch, random_batches
 from .optimiser import Mode, Posterior, best_mode, climb
-from .priors import Flat, Information, JointlyRobust, Prior, Ridge
+from .priors import Flat, Information, JointlyRobust, Prior, Ridge, Uniform
+from .solver_likelihood import SolverLikelihood
 
 LikelihoodMaker = Callable[[Structure, Transform], Likelihood]
 """Builds the likelihood that is finally climbed, wherever its cells are kept."""
@@ -27,6 +28,7 @@ _FEW_CELLS = 50
 _SPARE_TWINS = 5
 _ROUGH = 2e-3
 _RIDGED = 5e-4
+_DIFFERENCED = 5e-4
 _FINE = 1e-4
 _EXACT = 1e-8
 _RIDGE, _NUGGET_RIDGE = 0.01, 0.001
@@ -34,7 +36,8 @@ _RIDGE, _NUGGET_RIDGE = 0.01, 0.001
 
 
 def largest_batch(settings: ModelSettings, runs: int) -> int:
-    auto = settings.likelihood == "auto"
+    """The most runs in a dense matrix. A solver's own likelihood has those of `auto`, for its start."""
+    auto = settings.likelihood in ("auto", "solver")
     if (
         settings.likelihood == "full"
         or (auto and settings.emulator == "separable")
@@ -46,6 +49,8 @@ def largest_batch(settings: ModelSettings, runs: int) -> int:
 
 def run_batches(structure: Structure) -> list[Array]:
     """The runs of each term of the likelihood: a single batch for the full one."""
+    if structure.settings.likelihood == "solver":
+        return [structure.estimated_runs]
     modular = structure.knots is not None and structure.settings.modular
     rows = np.asarray(structure.knots) if modular else structure.estimated_runs
     batches = [
@@ -61,7 +66,9 @@ def run_batches(structure: Structure) -> list[Array]:
 
 
 def likelihood_name(structure: Structure) -> str:
-    return "icml" if structure.settings.likelihood == "icml" or len(run_batches(structure)) > 1 else "full"
+    if structure.settings.likelihood in ("icml", "solver"):
+        return structure.settings.likelihood
+    return "icml" if len(run_batches(structure)) > 1 else "full"
 
 
 def cell_weights(structure: Structure, latent: Array) -> Array:
@@ -69,8 +76,11 @@ def cell_weights(structure: Structure, latent: Array) -> Array:
     return latent.std(axis=0) if structure.has_two_scales else np.ones(latent.shape[1])
 
 
-def batch_likelihood(structure: Structure, latent: Array, batches: list[Array], weight: float = 1) -> Composite:
+def batch_likelihood(structure: Structure, latent: Array, batches: list[Array], weight: float = 1) -> Likelihood:
     correlation, trend, settings = structure.correlation, structure.trend, structure.settings
+    if settings.likelihood == "solver":
+        (rows,) = batches
+        return SolverLikelihood(structure, latent, rows, weight)
     # Given its true size a dry run is known exactly, which would draw the ranges and the nugget to zero.
     x = structure.size.left_out() if structure.size else structure.x
     # The factor that Jeffreys's rule adds to the independence prior turns the marginal likelihood into the profile one.
@@ -91,6 +101,8 @@ def _prior(structure: Structure, cells: float, batches: list[Array]) -> Prior:
         return Flat()
     if settings.prior == "jointly_robust":
         return JointlyRobust.for_design(space.spans, len(x), cells, settings.prior_a, settings.prior_b)
+    if settings.prior == "uniform":
+        return Uniform(in_logs=settings.samples_ranges)
     trend = structure.trend if settings.prior.startswith("reference") else zero_trend
     parts = [
         (RunPairs(len(rows)), structure.product.pair_distances(x[rows]), independent_columns(trend(x[rows])))
@@ -150,6 +162,9 @@ def _search(
     if structure.has_two_scales:
         # The ridge leaves no plateaus, so one start does.
         return climb(posterior, structure.two_scales.start(), _RIDGED)
+    if structure.settings.likelihood == "solver":
+        first = _search(structure.with_batches(), sample, transform, None, rough=True).parameters
+        return climb(posterior, structure.space.restart(first), _DIFFERENCED)
     starts = structure.starts()
     few = structure.settings.emulator == "separable" or (
         sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE

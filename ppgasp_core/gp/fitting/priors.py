@@ -68,6 +68,28 @@ class JointlyRobust:
 
 
 @dataclass(frozen=True)
+class Uniform:
+    """Kaufman's (equation 10): flat in the ranges, within the budget that `Space` keeps.
+
+    Her model has no nugget. Here its share of the variance, nugget/(1 + nugget), is flat too.
+    """
+
+    in_logs: bool
+    """A density of the logarithms. A tilt would not do: it goes on growing where the budget holds the ranges back."""
+
+    def value(self, parameters: Parameters) -> float:
+        logs = np.log(parameters.ranges).sum() + np.log(parameters.nugget or 1)
+        return float(self.in_logs * logs - 2 * np.log1p(parameters.nugget))
+
+    def gradient(self, parameters: Parameters) -> Array:
+        by_nugget = self.in_logs - 2 * parameters.nugget / (1 + parameters.nugget)
+        return np.append(np.full(len(parameters.ranges), -float(self.in_logs)), by_nugget)
+
+    def jacobian(self, ranges: int) -> Array:
+        return np.append(-np.ones(ranges), 1) * (not self.in_logs)
+
+
+@dataclass(frozen=True)
 class Ridge:
     """A normal about the start of the search, in the logarithms and the shape."""
 

@@ -47,7 +47,9 @@ def with_knots(structure: Structure, sample: CellSample | None, transform: Trans
     )
     if settings.knot_selection == "coverage" or sample is None or transform is None:
         return spread
-    ranges = estimate(spread.with_settings(modular=True), sample, transform, rough=True).parameters.ranges
+    ranges = estimate(
+        spread.with_batches().with_settings(modular=True), sample, transform, rough=True
+    ).parameters.ranges
     return replace(structure, knots=knots.by_variance(x, structure.product, ranges, settings.knots, random))
 
 

@@ -27,6 +27,7 @@ from .cautions import design_notes, floor_notes, has_untouched_floor, measure_fl
 from .cell_sample import CellSample
 from .explanation import candidate_rows, input_ranges, input_roles, reasons
 from .posterior_mode import LikelihoodMaker, estimation_cells, likelihood_name, run_batches
+from .smoothness import with_estimated_smoothness
 from .trend_and_knots import check_separable, with_knots, with_trend_size
 
 _INERT_BELOW = 0.1
@@ -62,6 +63,9 @@ def train(
     if structure.settings.emulator == "separable":
         check_separable(structure, sample)
     choice, asked = choose(structure, sample, transforms, maker), structure.settings.form
+    smoothness = None
+    if structure.settings.smoothness == "estimate":
+        choice, smoothness = with_estimated_smoothness(choice, sample, maker)
     best, structure = choice.best, choice.best.structure
     started = time.perf_counter()
     refined = refine(structure, sample, best.transform, best.mode)
@@ -98,7 +102,7 @@ def train(
         "range_uncertainty": refined.report,
         "seconds": sum(candidate.seconds for candidate in choice.tried) + refining + time.perf_counter() - started,
         "log_posterior": best.mode.log_posterior,
-    }
+    } | ({"smoothness": smoothness} if smoothness else {})
     return Trained(model, _summary(model, sample, notes, choice, asked).model_copy(update=found))
 
 

@@ -115,12 +115,16 @@ class Bohman:
         return -np.pi * t * (1 - t) * np.sin(np.pi * t) / self.value(t)
 
 
+@dataclass(frozen=True)
 class TruncatedPower:
-    """(1 − t^1.5)² below t = 1, and zero beyond (their equation 8). These powers are valid in one dimension."""
+    """(1 − t^inner)^outer below t = 1, and zero beyond (their equation 8)."""
+
+    inner: float = 1.5
+    outer: float = 2.0
 
     def value(self, t: Array) -> Array:
-        return (1 - np.minimum(t, 1) ** 1.5) ** 2
+        return (1 - np.minimum(t, 1) ** self.inner) ** self.outer
 
     def log_slope(self, t: Array) -> Array:
-        power = _inside(t) ** 1.5
-        return -3 * power / (1 - power)
+        power = _inside(t) ** self.inner
+        return -self.inner * self.outer * power / (1 - power)

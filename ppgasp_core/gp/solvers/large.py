@@ -60,6 +60,10 @@ class _LargeSolver(ABC):
     def _detrended(self, y: Array) -> Array:
         return y - self.basis @ self.coefficients(y)
 
+    def trend_log_determinant(self) -> float:
+        """log|HᵀR⁻¹H|."""
+        return float(np.linalg.slogdet(self.basis.T @ self._solved_basis)[1])
+
     def sum_of_squares(self, y: Array) -> Array:
         left = self._detrended(y)
         return np.maximum(np.einsum("ij,ij->j", left, self.solve(left)), 0)
@@ -146,6 +150,9 @@ class CompactSolver(_LocalSolver):
             return
         raise InputError('model: the correlation between the runs is not positive definite. Set nugget = "estimate".')
 
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.band[0]).sum())
+
     def _cross(self, points: Array) -> sparse.csr_array:
         """Correlations with the runs that lie within one range in every input."""
         near = self.neighbours
@@ -200,7 +207,7 @@ class PredictiveProcessSolver(_LargeSolver):
         self, x: Array, correlation: Correlation, trend: Trend, parameters: Parameters, neighbours: int, knots: Array
     ) -> None:
         super().__init__(x, correlation, trend, parameters, neighbours)
-        self.knots = x[knots]
+        self.knots = knots
         self._whiten_knots = invert_lower(cholesky(correlation.matrix(self.knots, self.knots, self.ranges))[0])
         self._loadings = self._through_knots(x)
         # Woodbury's identity loses as many digits as D is small.
@@ -212,6 +219,9 @@ class PredictiveProcessSolver(_LargeSolver):
         self._whiten_inner = invert_lower(self._inner)
         diagonal = 1 / own - column_squares(lower_times(self._whiten_inner, self._loadings)) / own**2
         self.precision = self._precision(np.maximum(diagonal, 0.5 / (1 + self.nugget)), self._solved_basis)
+
+    def log_determinant(self) -> float:
+        return float(np.log(self._own).sum() + 2 * np.log(self._inner.diagonal()).sum())
 
     def _through_knots(self, points: Array) -> Array:
         return lower_times(self._whiten_knots, self.correlation.matrix(points, self.knots, self.ranges).T)
