@@ -1,8 +1,10 @@
 """Tens of thousands of runs of a four-input function, each case in a process of its own, on one core."""
 
 import resource
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,8 +38,33 @@ def case(solver: str, runs: int, predictions: int) -> list[Any]:
     return [solver, f"{runs:,}", f"{predictions:,}", fitting, predicting, f"{peak:.2f}", f"{efficiency:.6f}", coverage]
 
 
-if __name__ == "__main__":
-    data = arguments(__doc__).parse_args().data
+def likelihoods(runs: int, chain_runs: int) -> None:
+    """Each solver's own likelihood against ICML with the same solver. The chains are far shorter than by default."""
+    warnings.simplefilter("ignore", pp.StudyWarning)
+    x_new = np.random.default_rng(1).random((4000, 4))
+    chains = {"estimator": "metropolis", "steps": 100, "draws": 10}
+    ratios = [f"{name} / ICML's" for name in ("RMSE", "Interval score", "Fit's CPU", "Prediction's CPU")]
+    print_row("Solver", "Runs", "Estimate", "RMSE", "Coverage", *ratios, "Converged", header=True)
+    for size, estimator, compact, knots in ((runs, {}, {}, 200), (chain_runs, chains, {"sparsity": 0.05}, 50)):
+        x = qmc.LatinHypercube(4, rng=0).random(size)
+        for model, own in (
+            ({"solver": "compact"} | compact, {"prior": "uniform"}),
+            ({"solver": "predictive_process", "knots": knots, "modular": False}, {}),
+        ):
+            cases = {"ICML": {}, "own, MCMC" if estimator else "own, mode": {"likelihood": "solver"} | own | estimator}
+            first = None
+            for name, settings in cases.items():
+                started = time.process_time()
+                emulator = pp.fit(x, simulator(x), **model, **settings)
+                fitted = time.process_time()
+                scores = emulator.validate(x_new, simulator(x_new)).scores
+                found = [scores["rmse"], scores["interval_score"], fitted - started, time.process_time() - fitted]
+                first = first or found
+                row = scores["rmse"], scores["coverage"], *np.divide(found, first), emulator.summary["converged"]
+                print_row(model["solver"], f"{size:,}", name, *row)
+
+
+def solvers(data: Path) -> None:
     print_row(
         "Solver", "Runs", "Predictions", "Fit (s)", "Predict (s)", "Peak GB", "Nash-Sutcliffe", "Coverage", header=True
     )
@@ -54,3 +81,16 @@ if __name__ == "__main__":
             .validate(split.x_test, split.y_test)
             .scores["rmse"],
         )
+
+
+if __name__ == "__main__":
+    parser = arguments(__doc__)
+    parser.add_argument("--only", choices=["solvers", "likelihoods"], help="one of the two parts")
+    parser.add_argument("--runs", type=int, default=4000, help="for the likelihoods' modes")
+    parser.add_argument("--chain-runs", type=int, default=800, help="for their chains; over 600")
+    asked = parser.parse_args()
+    if asked.only != "likelihoods":
+        solvers(asked.data)
+    if asked.only != "solvers":
+        with threadpool_limits(1):
+            likelihoods(asked.runs, asked.chain_runs)

@@ -20,5 +20,5 @@ def least_outer_exponent(inner: float) -> float:
     t = (nodes + 1) / 2
     frequencies = np.arange(1, 40, 0.02)[:, None]
     waves = np.cos(frequencies * t) * weights
-    least = brentq(lambda outer: np.min(waves @ (1 - t**inner) ** outer), 0.9, 10, xtol=1e-6)
+    least = brentq(lambda outer: np.min(waves @ (1 - t**inner) ** outer), 0.9, 30, xtol=1e-6)
     return float(np.ceil(100 * least) / 100)
