@@ -41,7 +41,7 @@ def case(solver: str, runs: int, predictions: int) -> list[Any]:
 def likelihoods(runs: int, chain_runs: int) -> None:
     """Each solver's own likelihood against ICML with the same solver. The chains are far shorter than by default."""
     warnings.simplefilter("ignore", pp.StudyWarning)
-    x_new = np.random.default_rng(1).random((4000, 4))
+    x_new = np.random.default_rng(1).random((2000, 4))
     chains = {"estimator": "metropolis", "steps": 100, "draws": 10}
     ratios = [f"{name} / ICML's" for name in ("RMSE", "Interval score", "Fit's CPU", "Prediction's CPU")]
     print_row("Solver", "Runs", "Estimate", "RMSE", "Coverage", *ratios, "Converged", header=True)
@@ -86,8 +86,8 @@ def solvers(data: Path) -> None:
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--only", choices=["solvers", "likelihoods"], help="one of the two parts")
-    parser.add_argument("--runs", type=int, default=4000, help="for the likelihoods' modes")
-    parser.add_argument("--chain-runs", type=int, default=800, help="for their chains; over 600")
+    parser.add_argument("--runs", type=int, default=2000, help="for the likelihoods' modes")
+    parser.add_argument("--chain-runs", type=int, default=700, help="for their chains; over 600")
     asked = parser.parse_args()
     if asked.only != "likelihoods":
         solvers(asked.data)

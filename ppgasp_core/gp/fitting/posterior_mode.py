@@ -17,7 +17,7 @@ from .cell_sample import CellSample
 from .likelihood import Batch, Composite, Likelihood, RunPairs, SeparableBatch, random_batches
 from .optimiser import Mode, Posterior, best_mode, climb
 from .priors import Flat, Information, JointlyRobust, Prior, Ridge, Uniform
-from .solver_likelihood import SolverLikelihood
+from .solver_likelihood import FLATTEST, SolverLikelihood
 
 LikelihoodMaker = Callable[[Structure, Transform], Likelihood]
 """Builds the likelihood that is finally climbed, wherever its cells are kept."""
@@ -28,7 +28,6 @@ _FEW_CELLS = 50
 _SPARE_TWINS = 5
 _ROUGH = 2e-3
 _RIDGED = 5e-4
-_DIFFERENCED = 5e-4
 _FINE = 1e-4
 _EXACT = 1e-8
 _RIDGE, _NUGGET_RIDGE = 0.01, 0.001
@@ -164,7 +163,7 @@ def _search(
         return climb(posterior, structure.two_scales.start(), _RIDGED)
     if structure.settings.likelihood == "solver":
         first = _search(structure.with_batches(), sample, transform, None, rough=True).parameters
-        return climb(posterior, structure.space.restart(first), _DIFFERENCED)
+        return climb(posterior, structure.space.restart(first), FLATTEST)
     starts = structure.starts()
     few = structure.settings.emulator == "separable" or (
         sample.varying <= _FEW_CELLS and len(structure.x) <= _MOST_RUNS_AT_ONCE

@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ..arrays import Array
 from .optimiser import Mode, Posterior, climb
+from .solver_likelihood import FLATTEST, SolverLikelihood
 
 CHAINS = 4
 _STEP = 1e-3
@@ -39,7 +40,8 @@ def log_scale_mode(posterior: Posterior, mode: Mode) -> tuple[Posterior, Mode]:
     """The posterior as a density of the logarithms, which is what is integrated, and its mode."""
     space = posterior.space
     density = replace(posterior, tilt=posterior.prior.jacobian(len(space.spans))[space.free])
-    return density, climb(density, space.restart(mode.parameters), 1e-9)
+    flat = FLATTEST if isinstance(posterior.likelihood, SolverLikelihood) else 1e-9
+    return density, climb(density, space.restart(mode.parameters), flat)
 
 
 def laplace_mean(density: Posterior, mode: Mode) -> tuple[Array, Array]:

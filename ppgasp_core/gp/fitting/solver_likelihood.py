@@ -9,6 +9,8 @@ from ..structure import Structure
 from .likelihood import unit_residuals
 
 _STEP = 1e-4
+FLATTEST = 5e-4
+"""A search for a flatter gradient than this would only chase the error of the differences."""
 
 
 class SolverLikelihood:
