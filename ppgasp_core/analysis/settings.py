@@ -2,8 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from ..hazard.settings import CatalogueSettings, Inputs
 from ..settings import Count, Number, Positive, Settings
 
 
@@ -35,6 +36,25 @@ class CalibrationOptions(Settings):
     """Inputs whose value is known."""
     steps: Annotated[int, Field(ge=50)] = 1000
     """Steps that each walker keeps, after as many to warm up."""
+    priors: Inputs = {}
+    """Distributions as in `[hazard.inputs]`, cut to the inputs' ranges. Inputs without one are uniform."""
+    catalogue: CatalogueSettings | None = None
+    """Observed events, as in `[hazard.catalogue]`, for a prior with `shape = "catalogue"`."""
+    observed: list[str] = []
+    """Inputs that are known for each measurement, from the table's columns of those names. They get no posterior."""
+    method: Literal["bayes", "l2"] = "bayes"
+    """The posterior, or two-step L2 calibration: the inputs that come closest to reality, then the discrepancy."""
+
+    @model_validator(mode="after")
+    def _one_role_each(self) -> "CalibrationOptions":
+        names = [*self.fixed, *self.priors, *self.observed]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"{twice[0]!r} is named twice among fixed, priors and observed; keep one")
+        if self.method == "l2" and self.priors:
+            raise ValueError('method = "l2" takes no priors; remove them, or use method = "bayes"')
+        if any(getattr(each, "shape", None) == "catalogue" for each in self.priors.values()) != bool(self.catalogue):
+            raise ValueError('calibrate.catalogue goes together with a prior of shape = "catalogue"')
+        return self
 
 
 class CalibrateSettings(CalibrationOptions):
