@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from common import COLIMA_INPUTS, print_row
+from scipy import stats
+from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 import ppgasp_core as pp
 
 PLACES = np.linspace(0, 1, 150)
-Trial = tuple[pp.Emulator, dict[str, Any], float, Any, Any]
-"""The emulator, the measurements, their noise, the true inputs and the inputs' spans."""
+Trial = tuple[pp.Emulator, dict[str, Any], dict[str, Any], Any, Any]
+"""The emulator, the measurements, further arguments, the true inputs and the inputs' spans."""
 
 
 def waves(t: Any) -> Any:
@@ -44,13 +46,59 @@ def outbreak(t: Any) -> Any:
     return (1 + height) * np.exp(-(1 + 3 * decay) * since) / (1 + np.exp(-(12 + 18 * rate) * since)) + 0.3 * baseline
 
 
+def fitted(simulator: Callable[[Any], Any], inputs: int, runs: int) -> pp.Emulator:
+    x = qmc.LatinHypercube(inputs, rng=0).random(runs)
+    return pp.fit(x, simulator(x), inputs={column: {"low": 0, "high": 1} for column in range(inputs)})
+
+
 def toy(simulator: Callable[[Any], Any], inputs: int, runs: int, count: int, sd: float, truths: int) -> Iterator[Trial]:
-    x, random = qmc.LatinHypercube(inputs, rng=0).random(runs), np.random.default_rng(1)
-    emulator = pp.fit(x, simulator(x), inputs={column: {"low": 0, "high": 1} for column in range(inputs)})
+    emulator, random = fitted(simulator, inputs, runs), np.random.default_rng(1)
     cells = np.linspace(0, len(PLACES) - 1, count).astype(int)
     for truth in random.random((truths, inputs)):
         values = simulator(truth[None])[0, cells] + random.normal(0, sd, count)
-        yield emulator, {"output": cells, "value": values}, sd, truth, 1
+        yield emulator, {"output": cells, "value": values}, {"noise_sd": sd}, truth, 1
+
+
+def with_priors(runs: int, count: int, sd: float, truths: int) -> Iterator[Trial]:
+    """Waves, with the truths drawn from the priors."""
+    emulator, random = fitted(waves, 2, runs), np.random.default_rng(2)
+    priors = {"x0": stats.truncnorm(-4, 6, 0.4, 0.1), "x1": stats.beta(2, 5)}
+    cells = np.linspace(0, len(PLACES) - 1, count).astype(int)
+    for _ in range(truths):
+        truth = np.array([prior.rvs(random_state=random) for prior in priors.values()])
+        values = waves(truth[None])[0, cells] + random.normal(0, sd, count)
+        yield emulator, {"output": cells, "value": values}, {"noise_sd": sd, "priors": priors}, truth, 1
+
+
+def events(spread: float, sd: float, truths: int, bias: float = 0) -> Iterator[Trial]:
+    """Four plumes of one width and height, whose known centres lie within `spread`, each measured at 10 places."""
+    emulator, random = fitted(plume, 3, 40), np.random.default_rng(3)
+    cells = np.tile(np.linspace(20, 130, 10).astype(int), 4)
+    options = {"noise_sd": sd, "observed": ["x0"], "discrepancy": "gasp" if bias else "none"}
+    for truth in random.random((truths, 2)):
+        centres = np.repeat(random.uniform(0, 1 - spread) + spread * random.random(4), 10)
+        values = plume(np.column_stack([centres, np.tile(truth, (40, 1))]))[np.arange(40), cells]
+        values += bias * np.sin(5 * PLACES[cells] + 2 * centres + random.uniform(0, 2 * np.pi))
+        yield emulator, {"output": cells, "x0": centres, "value": random.normal(values, sd)}, options, truth, 1
+
+
+def closest(runs: int, sd: float, known_noise: bool, truths: int) -> Iterator[Trial]:
+    """Waves, where reality has a ripple more. The truth is the simulator's own L2 minimiser."""
+    emulator, random, cells = fitted(waves, 2, runs), np.random.default_rng(4), np.arange(0, len(PLACES), 5)
+    for start in random.uniform(0.2, 0.8, (truths, 2)):
+        real = waves(start[None])[0, cells] + 0.1 * np.sin(9 * PLACES[cells] + random.uniform(0, 2 * np.pi))
+        fits = [
+            least_squares(lambda t, real=real: waves(t[None])[0, cells] - real, first, bounds=(0, 1))
+            for first in (start, *random.random((8, 2)))
+        ]
+        options = {"method": "l2", "noise_sd": sd if known_noise else None}
+        yield (
+            emulator,
+            {"output": cells, "value": random.normal(real, sd)},
+            options,
+            min(fits, key=lambda f: f.cost).x,
+            1,
+        )
 
 
 def colima() -> Iterator[Trial]:
@@ -63,7 +111,7 @@ def colima() -> Iterator[Trial]:
     for truth, field in zip(x_test.to_numpy(), y_test, strict=True):
         cells = random.choice(np.flatnonzero(field > 0.1), 30, replace=False)
         values = field[cells] + random.normal(0, 0.05, 30)
-        yield emulator, {"output": cells, "value": values}, 0.05, truth, [1.8, 360, 14]
+        yield emulator, {"output": cells, "value": values}, {"noise_sd": 0.05}, truth, [1.8, 360, 14]
 
 
 CASES = {
@@ -73,17 +121,25 @@ CASES = {
     "heap": partial(toy, heap, inputs=2, runs=25, count=40, sd=0.005, truths=30),
     "outbreak": partial(toy, outbreak, inputs=5, runs=50, count=30, sd=0.003, truths=20),
     "colima": colima,
+    "priors": partial(with_priors, runs=22, count=50, sd=0.002, truths=20),
+    "noisy-priors": partial(with_priors, runs=60, count=10, sd=0.3, truths=20),
+    "events": partial(events, spread=0.9, sd=0.005, truths=20),
+    "like-events": partial(events, spread=0.03, sd=0.005, truths=20),
+    "biased-events": partial(events, spread=0.9, sd=0.01, truths=12, bias=0.1),
+    "l2": partial(closest, runs=60, sd=0.05, known_noise=False, truths=30),
+    "l2-few-runs": partial(closest, runs=22, sd=0.005, known_noise=True, truths=30),
 }
 
 
 def measure(trials: Iterator[Trial], steps: int) -> tuple[Any, Any, int, float]:
     """Truths × inputs of whether the interval held and of its share of the span; misfit warnings; seconds for each."""
     held, widths, warned, times = [], [], 0, []
-    for emulator, measured, sd, truth, spans in trials:
+    for emulator, measured, options, truth, spans in trials:
         started = time.process_time()
-        found = pp.calibrate(emulator, measured, noise_sd=sd, steps=steps).summary
+        found = pp.calibrate(emulator, measured, steps=steps, **options).summary
         times.append(time.process_time() - started)
-        low, high = (np.array([entry[side] for entry in found["parameters"].values()]) for side in ("lower", "upper"))
+        entries = list(found["parameters"].values())[: len(truth)]
+        low, high = (np.array([entry[side] for entry in entries]) for side in ("lower", "upper"))
         # The remainder serves a direction, and is harmless to the other inputs.
         held.append((truth - low) % 360 <= high - low)
         widths.append((high - low) / spans)

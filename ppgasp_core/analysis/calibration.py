@@ -16,6 +16,7 @@ from ..gp.prediction.intervals import local_weights
 from ..gp.prediction.model import Cells
 from ..gp.solvers.interface import Matrix
 from .box import Box
+from .calibration_prior import Prior
 
 _SCALING = 2.0
 """n/λ of the scaled GaSP, with Gu and Wang's λ = n/2."""
@@ -32,7 +33,7 @@ class Measurements:
 
 @dataclass(frozen=True)
 class Calibration:
-    """A point is the free inputs as shares of their ranges, then the logarithms of `extra_names`."""
+    """A point is the free inputs' shares of their ranges, or `prior`'s cube, then the logarithms of `extra_names`."""
 
     cells: Cells
     measured: Measurements
@@ -43,10 +44,21 @@ class Calibration:
     """The part of the emulator's variance that is each cell's own, as few nearby runs tell the correlations."""
     temperature: float = 1.0
     """The likelihood is raised to one over this."""
+    prior: Prior | None = None
+    """None is uniform over the box."""
 
     @cached_property
     def free(self) -> Array:
         return np.array([name not in self.fixed for name in self.box.names])
+
+    @property
+    def wraps(self) -> Array:
+        """For each of a point's coordinates that give the inputs, whether it is a circle."""
+        return self.prior.wraps if self.prior else self.box.wraps[self.free]
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.wraps)
 
     @property
     def extra_names(self) -> list[str]:
@@ -60,12 +72,22 @@ class Calibration:
         return float(self.measured.values.std() or np.abs(self.measured.values).max() or 1)
 
     def inputs(self, points: Array) -> Array:
+        if self.prior:
+            return self.prior.inputs(points[:, : self.dimensions])
         unit = np.zeros((len(points), len(self.free)))
         unit[:, self.free] = points[:, : self.free.sum()]
         return np.where(self.free, self.box.scaled(unit), [self.fixed.get(name, 0) for name in self.box.names])
 
+    def event_inputs(self, points: Array) -> Array:
+        """Points × events × inputs."""
+        return self.inputs(points)[:, None]
+
+    def own(self, values: Array) -> Array:
+        """From … × events × measurements, each measurement's value in its own event."""
+        return values[..., 0, :]
+
     def extras(self, points: Array) -> dict[str, Array]:
-        columns = zip(self.extra_names, points[:, self.free.sum() :].T, strict=True)
+        columns = zip(self.extra_names, points[:, self.dimensions :].T, strict=True)
         return {name: np.exp(logs) * (self.size if name.endswith("sd") else 1) for name, logs in columns}
 
     @cached_property
@@ -75,9 +97,14 @@ class Calibration:
         errors[:, self.cells.varying] = solver.residuals(self.cells.latent) * np.sqrt(solver.precision)[:, None]
         return errors
 
-    def _correlations(self, ranges: Array) -> tuple[Array, Array]:
+    def between_events(self, extras: dict[str, Array]) -> Array:
+        """The factor in the discrepancy's correlation between measurements that is due to their events."""
+        return np.ones((1, 1, 1))
+
+    def _correlations(self, extras: dict[str, Array]) -> tuple[Array, Array]:
         """The discrepancy's correlation R·T between the measurements, and T."""
-        plain = Matern52().value(cdist(self.measured.positions, self.measured.positions) / ranges[:, None, None])
+        distances = cdist(self.measured.positions, self.measured.positions)
+        plain = Matern52().value(distances / extras["discrepancy_range"][:, None, None]) * self.between_events(extras)
         identity = np.eye(plain.shape[-1])
         # The scaled GaSP, R − R(R + (n/λ)I)⁻¹R, makes large discrepancies less likely, so inputs explain more.
         damping = (
@@ -91,19 +118,26 @@ class Calibration:
         if self.discrepancy == "none":
             covariance = np.zeros((len(points), count, count))
         else:
-            correlations = self._correlations(extras["discrepancy_range"])[0]
+            correlations = self._correlations(extras)[0]
             covariance = extras["discrepancy_sd"][:, None, None] ** 2 * correlations
         noise = extras["noise_sd"][:, None] if self.measured.sd is None else self.measured.sd
         np.einsum("wii->wi", covariance)[:] += noise**2 + 1e-12 * self.size**2
         return covariance
 
-    def _gaps(self, points: Array) -> tuple[Array, Array]:
+    def means(self, points: Array) -> Array:
+        return self.cells.predict(self.inputs(points), ["mean"], 0.95)["mean"]
+
+    def emulated(self, points: Array) -> tuple[Array, Array]:
+        """The emulator's mean at the measurements, and the covariance of its error."""
         x = self.inputs(points)
         found = self.cells.predict(x, ["mean", "variance"], 0.95)
         near = local_weights(self.cells.model.solver, x, np.ones(len(x)))
-        covariance = error_covariance(self.errors, near, found["variance"], self.unshared)
+        return found["mean"], error_covariance(self.errors, near, found["variance"], self.unshared)
+
+    def _gaps(self, points: Array) -> tuple[Array, Array]:
+        mean, covariance = self.emulated(points)
         covariance += self.noise_and_discrepancy(points)
-        return self.measured.values - found["mean"], covariance
+        return self.measured.values - mean, covariance
 
     def log_density(self, points: Array) -> Array:
         squares, log_determinants = _normal_terms(*self._gaps(points))
@@ -115,11 +149,15 @@ class Calibration:
         best = points[[self.log_density(points).argmax()]]
         return float(np.sqrt(_normal_terms(*self._gaps(best))[0][0] / len(self.measured.values)))
 
+    def spacing(self, name: str) -> float:
+        """The usual distance between measurements, for the prior of the range with this name."""
+        return len(self.measured.values) ** (-1 / max(1, self.measured.positions.shape[1]))
+
     def _log_prior(self, points: Array) -> Array:
         """Uniform inputs, half-Cauchy deviations, and the jointly robust prior on the discrepancy's range."""
         total = np.zeros(len(points))
-        spacing = len(self.measured.values) ** (-1 / max(1, self.measured.positions.shape[1]))
-        for name, logs in zip(self.extra_names, points[:, self.free.sum() :].T, strict=True):
+        for name, logs in zip(self.extra_names, points[:, self.dimensions :].T, strict=True):
+            spacing = self.spacing(name)
             total += logs - np.log1p(np.exp(2 * logs)) if name.endswith("sd") else -1.2 * logs - spacing * np.exp(-logs)
         return total
 
@@ -127,12 +165,12 @@ class Calibration:
         if self.discrepancy == "none":
             return FieldPredictor(self.inputs(points), self.measured.positions, np.empty(0), np.empty(0))
         (gaps, covariance), extras = self._gaps(points), self.extras(points)
-        pulls = self._correlations(extras["discrepancy_range"])[1] @ np.linalg.solve(covariance, gaps[..., None])
+        pulls = self._correlations(extras)[1] @ np.linalg.solve(covariance, gaps[..., None])
         return FieldPredictor(
             self.inputs(points),
             self.measured.positions,
             extras["discrepancy_range"],
-            pulls[..., 0] * extras["discrepancy_sd"][:, None] ** 2,
+            pulls[..., 0] * extras["discrepancy_sd"][:, None] ** 2 * self.between_events(extras)[:, 0],
         )
 
 

@@ -3,8 +3,9 @@
 The covariance of the emulator's error comes from few runs, and precise measurements exploit every flaw in it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -12,7 +13,9 @@ from scipy.special import chdtri, ndtr, ndtri
 
 from ..gp.arrays import Array
 from ..gp.prediction.intervals import local_weights
+from ..gp.solvers.interface import Matrix
 from .calibration import Calibration, error_covariance
+from .calibration_events import EventCalibration
 
 _RUNS = 40
 _LEVEL = 0.95
@@ -22,6 +25,9 @@ _PRIOR_PRECISION = 12
 """That of a uniform share of an input's range."""
 _FALSE_ALARMS = 1e-3
 _MOST_MISFIT = 2.0
+
+LeftOut = tuple[Array, Array, Callable[[float], Array]]
+"""The emulator's error at the measurements, its slopes, and the error's covariance for an unshared part."""
 
 
 @dataclass(frozen=True)
@@ -67,45 +73,78 @@ class _Trial:
 
 def rehearse(problem: Calibration, points: Array) -> Rehearsal:
     """Take the runs near some draws as measurements, with the noise and discrepancy that those draws have."""
-    closeness = local_weights(problem.cells.model.solver, problem.inputs(points), np.ones(len(points))).sum(axis=0)
-    runs = np.argsort(-closeness, kind="stable")[:_RUNS]
+    runs = nearby_runs(problem, points)
     sizes, axes = np.linalg.eigh(problem.noise_and_discrepancy(np.median(points, axis=0, keepdims=True))[0])
     whiten = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
     each = dict(zip(_UNSHARED, zip(*_trials(problem, runs, whiten), strict=True), strict=True))
     # An unshared error that is not there would draw the posterior to the runs, once for every measurement.
     unshared = min(each, key=lambda share: sum(trial.deviance() for trial in each[share]))
-    # The left-out runs helped to choose the ranges, the nugget and the unshared part, which flatters them.
-    allowance = np.exp((len(problem.free) + 2) / len(problem.errors))
     misses = np.transpose([trial.miss() for trial in each[unshared]])
-    temperature = max(_temperature(allowance * shifts, spreads) for shifts, spreads in misses)
+    temperature = max((_temperature(allowance(problem) * shifts, spreads) for shifts, spreads in misses), default=1.0)
     by_chance = np.sqrt(chdtri(len(sizes), _FALSE_ALARMS) / len(sizes))
     usual = max(1.0, float(np.quantile([trial.misfit() for trial in each[unshared]], 0.9)))
     return Rehearsal(replace(problem, unshared=unshared, temperature=temperature), min(_MOST_MISFIT, by_chance * usual))
 
 
+def allowance(problem: Calibration) -> float:
+    """The left-out runs helped to choose the ranges, the nugget and the unshared part, which flatters them by this."""
+    return float(np.exp((len(problem.free) + 2) / len(problem.errors)))
+
+
+def nearby_runs(problem: Calibration, points: Array) -> Array:
+    """Trials × events: the run that stands in for each event, the closest first."""
+    each = np.swapaxes(problem.event_inputs(points), 0, 1)
+    closeness = [local_weights(problem.cells.model.solver, x, np.ones(len(x))).sum(axis=0) for x in each]
+    return np.argsort(-np.transpose(closeness), axis=0, kind="stable")[:_RUNS]
+
+
 def _trials(problem: Calibration, runs: Array, whiten: Array) -> Iterator[list[_Trial]]:
-    """For each run, a trial with each unshared part."""
+    """For each row of runs, a trial with each unshared part."""
+    for gap, slopes, covariance in left_out(problem, runs):
+        yield [_Trial.of(gap, slopes, covariance(share), whiten) for share in _UNSHARED]
+
+
+def left_out(problem: Calibration, trials: Array) -> Iterator[LeftOut]:
+    runs = np.array(list(dict.fromkeys(trials.flat)))
     cells, solver, count = problem.cells, problem.cells.model.solver, len(problem.errors)
     mean, scale = cells.left_out()
-    found = {name: np.empty((len(runs), len(whiten))) for name in ("mean", "variance")}
+    found = {name: np.empty((len(runs), len(cells.fixed))) for name in ("mean", "variance")}
     cells.summarise(mean[runs], scale[runs], _LEVEL, found)
     simulated = np.tile(cells.fixed, (len(runs), 1))
     simulated[:, cells.varying] = cells.output(cells.latent[runs])
     near, roots = local_weights(solver, None, np.ones(count)), np.sqrt(solver.precision)
     echoes = solver.residuals(1.0 * (np.arange(count)[:, None] == runs)) * roots[:, None] / roots[runs]
-    for run, echo, gap, variance in zip(runs, echoes.T, simulated - found["mean"], found["variance"], strict=True):
+    gaps, places = simulated - found["mean"], {run: at for at, run in enumerate(runs)}
+    slopes, own = cache(partial(_slopes, problem)), problem.own
+    for trial in trials.reshape(len(trials), -1):
+        at = [places[run] for run in trial]
         # A run's surprise echoes in its neighbours' errors, which would give its shape away.
-        errors, slopes = problem.errors - np.outer(echo, problem.errors[run]), _slopes(problem, run)
-        covariances = (error_covariance(errors, near[[run]], variance[None], share)[0] for share in _UNSHARED)
-        yield [_Trial.of(gap, slopes, covariance, whiten) for covariance in covariances]
+        errors = problem.errors - own(np.broadcast_to(echoes[:, at, None], (count, *gaps[at].shape))) * own(
+            problem.errors[trial]
+        )
+        covariance = _covariance(problem, errors, near[trial], own(found["variance"][at]), echoes[np.ix_(trial, at)])
+        yield own(gaps[at]), own(np.stack([slopes(run) for run in trial], axis=1)), covariance
+
+
+def _covariance(
+    problem: Calibration, errors: Array, near: Matrix, variance: Array, echoes: Array
+) -> Callable[[float], Array]:
+    if not isinstance(problem, EventCalibration):
+        return lambda share: error_covariance(errors, near, variance[None], share)[0]
+    # The echoes among left-out runs are the correlations of their errors.
+    shared, alone = problem.error_parts(errors, near, variance, np.clip((echoes + echoes.T) / 2, -1, 1))
+    return lambda share: (1 - share) * shared + share * alone
 
 
 def _slopes(problem: Calibration, run: int) -> Array:
-    """Free inputs × measurements: the emulator's slopes at a run, by shares of the ranges."""
-    steps = _STEP * np.diag(problem.box.high - problem.box.low)[problem.free]
+    """Free numbers × measurements: the emulator's slopes at a run, by shares of the ranges or of the priors' widths."""
+    numbers = problem.free & ~problem.box.choices
+    if not numbers.any():
+        return np.empty((0, len(problem.measured.values)))
+    steps = _STEP * np.diag(problem.box.high - problem.box.low)[numbers]
     x = problem.cells.model.structure.x[run] + np.vstack([steps, -steps])
     above, below = np.split(problem.cells.predict(x, ["median"], _LEVEL)["median"], 2)
-    return (above - below) / (2 * _STEP)
+    return (above - below) / (2 * _STEP) * (problem.prior.widths[numbers, None] if problem.prior else 1)
 
 
 def _temperature(shifts: Array, spreads: Array) -> float:

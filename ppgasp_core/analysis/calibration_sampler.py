@@ -15,11 +15,13 @@ def sample(problem: Calibration, steps: int, seed: int) -> tuple[Array, Rehearsa
     """Walkers × steps × parameters, after a pilot that sets the temperature, and a warm-up of as many steps."""
     import emcee
 
-    random, inputs, extras = np.random.default_rng([seed, 14]), int(problem.free.sum()), len(problem.extra_names)
+    random, inputs, extras = np.random.default_rng([seed, 14]), problem.dimensions, len(problem.extra_names)
     low, high = np.array([0.0] * inputs + [-9.0] * extras), np.array([1.0] * inputs + [4.0] * extras)
 
     def density(points: Array, target: Calibration) -> Array:
         allowed = ((low <= points) & (points <= high)).all(axis=1)
+        if target.prior:
+            allowed &= ~target.prior.beyond(target.inputs(points)).any(axis=1)
         values = np.full(len(points), -np.inf)
         if allowed.any():
             values[allowed] = target.log_density(points[allowed])
@@ -37,7 +39,7 @@ def sample(problem: Calibration, steps: int, seed: int) -> tuple[Array, Rehearsa
     starts[:, inputs:] = 3 * starts[:, inputs:] - 3
     fits = np.concatenate([density(starts[rows], problem) for rows in blocks(_STARTS, 4 * _WALKERS)])
     starts = starts[np.argsort(-fits)[: max(_WALKERS, 4 * len(low))]]
-    for column in np.flatnonzero(problem.box.wraps[problem.free]):
+    for column in np.flatnonzero(problem.wraps):
         # Cut the circle opposite the best start, so that the posterior does not straddle the cut.
         low[column], high[column] = starts[0, column] - 0.5, starts[0, column] + 0.5
         starts[:, column] = low[column] + (starts[:, column] - low[column]) % 1

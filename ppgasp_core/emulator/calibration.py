@@ -1,12 +1,16 @@
 """Which values of the inputs fit some measurements, and the field that they give."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..analysis.box import Box
 from ..analysis.calibration import Calibration, FieldPredictor, Measurements
+from ..analysis.calibration_events import EventCalibration
+from ..analysis.calibration_l2 import two_steps
 from ..analysis.calibration_sampler import sample
 from ..analysis.settings import CalibrationOptions
 from ..categories import category_codes
@@ -18,11 +22,13 @@ from ..geometry import Geometry, Window, window_shape
 from ..gp.arrays import Array
 from ..gp.prediction.model import Model
 from ..gp.settings import InputSettings
-from ..hazard.settings import PlaceSettings
+from ..hazard.settings import FixedSettings, PlaceSettings
 from ..results.analyses import CalibrationSummary, PosteriorSummary
 from ..settings import parse
 from ..store.layout import STORES
 from ..surface.cells import surface_of
+from .calibration_observed import observed_events, unused_column_warnings
+from .calibration_priors import build_prior, prior_warnings
 from .places.finding import locate
 from .tiles.workplace import Fitted, Layout, Runs, Tile, Workplace
 
@@ -32,14 +38,23 @@ _MISFIT_DRAWS = 128
 
 
 def infer(
-    place: Workplace, fitted: Fitted, table: Table, options: CalibrationOptions, seed: int
+    place: Workplace,
+    fitted: Fitted,
+    table: Table,
+    options: CalibrationOptions,
+    seed: int,
+    objects: dict[str, Any] | None = None,
 ) -> tuple[xr.Dataset, CalibrationSummary]:
-    """The posterior's draws, and their summary. The result is the calibrated field."""
+    """The posterior's draws, and their summary. The result is the calibrated field.
+
+    `objects` has the priors' tables and distributions that were given by name.
+    """
     with place.progress.bar("sampling the posterior", None):
         posterior, summary, predictor = place.call(
-            sample_posterior, fitted.model, fitted.box, place.runs, table, options, seed
+            sample_posterior, fitted.model, fitted.box, place.runs, table, options, seed, objects or {}
         )
-    place.prepare(Layout("calibration", dict.fromkeys(STORES["calibration"], place.result_type), xr.Dataset()))
+    event = xr.Dataset(attrs={f"observed_{name}": values[0] for name, values in summary.observed.items()})
+    place.prepare(Layout("calibration", dict.fromkeys(STORES["calibration"], place.result_type), event))
     place.over_tiles("predicting the field", field_tile, fitted.model, predictor, by_value=False)
     return posterior, summary
 
@@ -64,8 +79,12 @@ def unit_positions(geometry: Geometry, window: Window) -> Array:
     return np.column_stack([column.set_dims(sizes).transpose(*geometry.dims).values.ravel() for column in columns])
 
 
+def _pair(table: Table) -> list[str]:
+    return next((pair for pair in (["lon", "lat"], ["x", "y"]) if None not in map(table.find, pair)), [])
+
+
 def _places(table: Table, geometry: Geometry) -> list[Window]:
-    pair = next((pair for pair in (["lon", "lat"], ["x", "y"]) if None not in map(table.find, pair)), [])
+    pair = _pair(table)
     if pair and geometry.position_names and pair[::-1] == list(geometry.position_names) and geometry.crs is None:
         # The field's own coordinates, whatever they are called.
         points = [dict(zip("xy", row, strict=True)) for row in table.numbers(pair)]
@@ -86,29 +105,45 @@ def _places(table: Table, geometry: Geometry) -> list[Window]:
     return [tuple(slice(at, at + 1) for at in index) for index in locate(places, geometry, surface_of(geometry))]
 
 
-def _known_values(inputs: dict[str, InputSettings], given: dict[str, float | str]) -> dict[str, float]:
+def _other_columns(table: Table, geometry: Geometry) -> list[str]:
+    """Those that hold the measurements and their places."""
+    return ["value", "sd", *geometry.dims, *(_pair(table) if geometry.position_names else [])]
+
+
+def _known_values(inputs: dict[str, InputSettings], options: CalibrationOptions) -> dict[str, float]:
+    for key in ("fixed", "priors", "observed"):
+        for name in set(getattr(options, key)) - set(inputs):
+            raise InputError(f"calibrate.{key}: {name!r} is not an input. {nearest(name, inputs)}")
+    given = options.fixed | {name: own.value for name, own in options.priors.items() if isinstance(own, FixedSettings)}
     known = {}
     for name, entry in inputs.items():
-        if entry.categories and name not in given:
+        place = f"calibrate.{'priors' if name in options.priors else 'fixed'}.{name}"
+        if entry.categories and name not in (*given, *options.priors, *options.observed):
             raise InputError(
-                f"calibrate.fixed: {name} is a choice, which cannot be calibrated. Fix it to one category."
+                f"calibrate.fixed: {name} is a choice, which cannot be calibrated without a prior. Fix it to one "
+                "category, or give each a probability in calibrate.priors."
             )
+        if name not in given:
+            continue
         if entry.categories:
-            (known[name],) = category_codes([given[name]], entry.categories, f"calibrate.fixed.{name}")
-        elif isinstance(given.get(name), str):
-            raise InputError(f"calibrate.fixed.{name}: give a number, not {given[name]!r}.")
-        elif name in given:
+            (known[name],) = category_codes([given[name]], entry.categories, place)
+        elif isinstance(given[name], str):
+            raise InputError(f"{place}: give a number, not {given[name]!r}.")
+        else:
             known[name] = float(given[name])
     return known
 
 
 def _problem(model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions) -> Calibration:
-    geometry = runs.geometry
-    for name in options.fixed.keys() - set(box.names):
-        raise InputError(f"calibrate.fixed: {name!r} is not an input. {nearest(name, box.names)}")
-    fixed = _known_values(model.structure.inputs, options.fixed)
-    if len(fixed) == len(box.names):
-        raise InputError("calibrate.fixed: every input is fixed, so nothing is left to calibrate. Free one.")
+    geometry, inputs = runs.geometry, model.structure.inputs
+    fixed = _known_values(inputs, options)
+    if not (free := len(inputs) - len(fixed) - len(options.observed)):
+        raise InputError(
+            f"calibrate.fixed: every input is fixed{' or observed' * bool(options.observed)}, so nothing is left to "
+            "calibrate. Free one."
+        )
+    if options.method == "l2" and len(table.rows) <= free:
+        raise InputError(f'{table.path}: method = "l2" needs more measurements than its {free} free inputs. Add some.')
     if not 0 < len(table.rows) <= _MOST_MEASUREMENTS:
         raise InputError(
             f"{table.path}: it has {len(table.rows):,} measurements, and 1 to {_MOST_MEASUREMENTS} "
@@ -126,20 +161,41 @@ def _problem(model: Model, box: Box, runs: Runs, table: Table, options: Calibrat
             f"{table.path}: line {table.lines[int(masked.argmax())]} lies on a cell that is not modelled. Remove it."
         )
     positions = np.vstack([unit_positions(geometry, window) for window in windows])
-    return Calibration(model.cells(y), Measurements(values, sd, positions), box, fixed, options.discrepancy)
+    discrepancy = "gasp" if (options.method, options.discrepancy) == ("l2", "none") else options.discrepancy
+    cells, measured = model.cells(y), Measurements(values, sd, positions)
+    if not options.observed:
+        return Calibration(cells, measured, box, fixed, discrepancy)
+    events, event_of = observed_events(table, options.observed, inputs, _other_columns(table, geometry))
+    fixed |= dict(zip(options.observed, events[0], strict=True))
+    columns = list(map(box.names.index, options.observed))
+    return EventCalibration(
+        cells, measured, box, fixed, discrepancy, observed=columns, events=events, event_of=event_of
+    )
 
 
 def sample_posterior(
-    model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions, seed: int
+    model: Model, box: Box, runs: Runs, table: Table, options: CalibrationOptions, seed: int, objects: dict[str, Any]
 ) -> tuple[xr.Dataset, CalibrationSummary, FieldPredictor]:
-    chains, rehearsal = sample(_problem(model, box, runs, table, options), options.steps, seed)
-    problem, steps = rehearsal.problem, options.steps
+    problem, inputs = _problem(model, box, runs, table, options), model.structure.inputs
+    warnings = unused_column_warnings(table, options, inputs, _other_columns(table, runs.geometry))
+    if options.priors.keys() - problem.fixed.keys():
+        prior, notes = build_prior(options, inputs, box, problem.fixed, objects, seed)
+        problem, warnings = replace(problem, prior=prior), warnings + notes
+    chains, rehearsal = (two_steps if options.method == "l2" else sample)(problem, options.steps, seed)
+    problem, steps = rehearsal.problem, chains.shape[1]
     points = chains.reshape(-1, chains.shape[-1])
-    draws = dict(zip(problem.box.names, problem.inputs(points).T, strict=True)) | problem.extras(points)
+    x = problem.prior.unwrapped(problem.inputs(points)) if problem.prior else problem.inputs(points)
+    draws = {name: own for name, own in zip(box.names, x.T, strict=True) if name not in options.observed}
+    draws |= problem.extras(points)
     sampled = [name for name in draws if name not in problem.fixed]
-    health = diagnose(chains, sampled)
-    parameters = {}
+    # A prior can leave an input one value, which has no R-hat of its own.
+    varied = np.column_stack([draws[name] if np.ptp(draws[name]) else points[:, 0] for name in sampled])
+    health = diagnose(varied.reshape(len(chains), steps, -1) if problem.prior else chains, sampled)
+    parameters, categories = {}, {}
     for name in sampled:
+        if name in inputs and (labels := inputs[name].categories):
+            categories[name] = {label: np.mean(draws[name] == code) for code, label in enumerate(labels)}
+            continue
         lower, median, upper = np.quantile(draws[name], [0.025, 0.5, 0.975])
         parameters[name] = PosteriorSummary(
             lower=lower,
@@ -148,12 +204,7 @@ def sample_posterior(
             r_hat=health.r_hat[name],
             effective_size=health.effective_size[name],
         )
-    warnings = []
-    if (outside := problem.cells.model.design_range.outside(problem.inputs(points)).mean(axis=0)).max() > 0.05:
-        names = np.array([*problem.box.names, "an empty part of the design"])[outside > 0.05]
-        warnings.append(
-            f"Much of the posterior lies beyond the runs in {listing(names)}, where the emulator extrapolates."
-        )
+    warnings += _range_warnings(problem, points, options.method)
     if not health.converged:
         warnings.append(
             f"The calibration has not converged (R-hat up to {max(health.r_hat.values()):.2f}). Raise calibrate.steps."
@@ -163,6 +214,12 @@ def sample_posterior(
             f"The measurements lie {misfit:.1f} standard deviations from the best fits, so the intervals may be too "
             "narrow. Check noise_sd, allow a discrepancy, or add runs near the posterior."
         )
+    events = dict(zip(box.names, problem.event_inputs(points[:1])[0].T, strict=True))
+    further: dict[str, Any] = {
+        "method": options.method if options.method != "bayes" else None,
+        "categories": categories,
+        "observed": {name: inputs[name].shown(events[name]).tolist() for name in options.observed},
+    }
     summary = CalibrationSummary(
         measurements=len(problem.measured.values),
         discrepancy=problem.discrepancy,
@@ -170,6 +227,7 @@ def sample_posterior(
         converged=health.converged,
         misfit=misfit,
         warnings=warnings,
+        **{key: value for key, value in further.items() if value},
     )
     coords = {"chain": np.arange(len(chains)), "draw": np.arange(steps)}
     posterior = xr.Dataset(
@@ -178,3 +236,23 @@ def sample_posterior(
         {"temperature": problem.temperature},
     )
     return posterior, summary, problem.predictor(points[steps // 2 :: len(points) // _FIELD_DRAWS])
+
+
+def _range_warnings(problem: Calibration, points: Array, method: str) -> list[str]:
+    warnings = prior_warnings(problem.prior, problem.inputs(points)) if problem.prior else []
+    covered, events = problem.cells.model.design_range, problem.event_inputs(points[:1]).shape[1]
+    some = np.swapaxes(problem.event_inputs(points[::events]), 0, 1)
+    if (outside := np.max([covered.outside(x).mean(axis=0) for x in some], axis=0)).max() > 0.05:
+        names = np.array([*problem.box.names, "an empty part of the design"])[outside > 0.05]
+        warnings.append(
+            f"Much of the posterior{', or an event,' * (events > 1)} lies beyond the runs in {listing(names)}, where "
+            "the emulator extrapolates."
+        )
+    at_edge = np.isin(points[:, : problem.dimensions], (0, 1)).mean(axis=0) > 0.025
+    if method == "l2" and at_edge.any():
+        names = np.array(problem.box.names)[problem.free][at_edge]
+        warnings.append(
+            f"The interval of {listing(names)} ends at the edge of its range, and the closest fit may lie beyond. "
+            "Add runs there."
+        )
+    return warnings

@@ -64,20 +64,7 @@ def build_source(
     seed += crc32(settings.name.encode()) << 64
     builder = _Builder(settings, inputs, np.random.default_rng([seed, 5]), objects)
     entries = {name: settings.inputs[name] for name in inputs}
-    tables: dict[str, dict[str, kinds.TableSettings]] = {}
-    parts = []
-    for name, entry in entries.items():
-        if isinstance(entry, kinds.CalibratedSettings):
-            if calibration is None or settings.load:
-                raise InputError(f'hazard.inputs.{name}: there is no calibration here. Use distribution = "table".')
-            entry = kinds.TableSettings(distribution="table", file=calibration)
-        if isinstance(entry, kinds.TableSettings):
-            tables.setdefault(entry.file, {})[name] = entry
-        else:
-            with blamed_on(f"hazard.inputs.{name}"):
-                given = entry.given if isinstance(entry, kinds.FrictionSettings) else None
-                parts.append(Part((name,), builder.distribution(name, entry), given))
-    parts += [Part(tuple(group), _rows(path, group, builder.table, inputs)) for path, group in tables.items()]
+    parts = builder.parts(entries, calibration)
     rate, samples = builder.rate(parts), hazard.samples
     tails = [rate.tail_for(quantile, max(hazard.years)) for quantile in (0.95, *hazard.levels)]
     rarest = min([*tails, *(1 / (years * rate.mean) for years in hazard.return_periods)])
@@ -86,6 +73,14 @@ def build_source(
         samples = min(_MOST_RAISED, 1 << int(np.ceil(np.log2(_RARE_SAMPLES / rarest))))
     sampler = Sampler(list(inputs), in_drawing_order(parts), samples, hazard.sampling == "sobol", seed)
     return EventSource(settings, inputs, sampler, rate, rarest, builder.learned, builder.notes)
+
+
+def input_parts(
+    settings: kinds.EventSourceSettings, inputs: dict[str, InputSettings], seed: int, objects: dict[str, Any]
+) -> tuple[list[Part], list[str]]:
+    """The distributions of some of the inputs, without a rate, and warnings about them."""
+    builder = _Builder(settings, inputs, np.random.default_rng([seed, 5]), objects)
+    return builder.parts(settings.inputs, None), builder.notes
 
 
 def _with_tails(part: Part, entry: Any) -> Part:
@@ -114,6 +109,22 @@ class _Builder:
     def catalogue(self) -> Catalogue:
         assert self.settings.catalogue is not None
         return Catalogue(self.settings.catalogue, self.table(self.settings.catalogue), self.notes.append)
+
+    def parts(self, entries: dict[str, Any], calibration: str | None) -> list[Part]:
+        tables: dict[str, dict[str, kinds.TableSettings]] = {}
+        parts = []
+        for name, entry in entries.items():
+            if isinstance(entry, kinds.CalibratedSettings):
+                if calibration is None or self.settings.load:
+                    raise InputError(f'hazard.inputs.{name}: there is no calibration here. Use distribution = "table".')
+                entry = kinds.TableSettings(distribution="table", file=calibration)
+            if isinstance(entry, kinds.TableSettings):
+                tables.setdefault(entry.file, {})[name] = entry
+            else:
+                with blamed_on(f"hazard.inputs.{name}"):
+                    given = entry.given if isinstance(entry, kinds.FrictionSettings) else None
+                    parts.append(Part((name,), self.distribution(name, entry), given))
+        return parts + [Part(tuple(own), _rows(path, own, self.table, self.inputs)) for path, own in tables.items()]
 
     def distribution(self, name: str, entry: Any) -> Distribution:
         if categories := self.inputs[name].categories:

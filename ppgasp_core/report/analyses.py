@@ -91,11 +91,15 @@ def sensitivity_section(result: SensitivitySummary, maps: xr.Dataset) -> Section
 @styled()
 def calibration_section(result: CalibrationSummary, draws: Columns, maps: xr.Dataset) -> Section:
     names = [name for name in draws if name in result.parameters][:_MOST_PANELS]
+    names += list(result.categories)[: _MOST_PANELS - len(names)]
     histograms, panels = new_figure(min(10.5, 3.5 * len(names)), 2.6, len(names))
     for axes, name in zip(panels, names, strict=True):
-        axes.hist(draws[name], 40, color=BLUE)
+        if chances := result.categories.get(name):
+            axes.bar(list(chances), list(chances.values()), color=BLUE)
+        else:
+            axes.hist(draws[name], 40, color=BLUE)
+            axes.locator_params(axis="x", nbins=4)
         axes.set(xlabel=name, yticks=[])
-        axes.locator_params(axis="x", nbins=4)
     figure, (axes,) = field_figure(maps["field"], 1, 6.5)
     colours = Colours.stepped(
         maps["field"].values, "viridis_r", with_units("Calibrated field", maps["field"].attrs.get("units"))
@@ -103,7 +107,7 @@ def calibration_section(result: CalibrationSummary, draws: Columns, maps: xr.Dat
     add_colour_bar(figure, axes, draw_field(axes, maps["field"], colours, None), colours)
     text = (
         f"The inputs that fit {result.measurements} measurements (discrepancy: "
-        f"{result.discrepancy}), and the field that they give. {' '.join(result.warnings)}"
+        f"{result.discrepancy}), and the field that they give. {' '.join(result.remarks() + result.warnings)}"
     )
     rows = [
         [name, entry.median, entry.lower, entry.upper, entry.r_hat, round(entry.effective_size)]

@@ -30,6 +30,25 @@ class CalibrationSummary(Result):
     converged: bool
     misfit: float
     warnings: list[str]
+    method: str = "bayes"
+    categories: dict[str, dict[str, float]] = {}
+    """The posterior probabilities of each calibrated choice."""
+    observed: dict[str, list[float] | list[str]] = {}
+    """Each event's observed inputs, which have no posterior. The field is that of the first event."""
+
+    def remarks(self) -> list[str]:
+        """What the table of parameters does not tell."""
+        lines = [
+            f"{name}: {', '.join(f'{category} {chance:.0%}' for category, chance in chances.items())}."
+            for name, chances in self.categories.items()
+        ]
+        lines += [
+            f"{name} is observed, so it has no posterior. The field is that of the first event, at {values[0]}."
+            for name, values in self.observed.items()
+        ]
+        return lines + ["The inputs are those closest to reality (L2), with a bootstrap's intervals."] * (
+            self.method == "l2"
+        )
 
 
 class SuggestionSummary(Result):

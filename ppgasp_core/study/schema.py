@@ -73,6 +73,11 @@ class Study(Settings):
     def _calibration_is_there(self) -> "Study":
         if self.hazard and self.hazard.uses_calibration and self.calibrate is None:
             raise ValueError('distribution = "calibration" needs a [calibrate] table; add one')
+        for source in self.hazard.all_sources if self.hazard else ():
+            for name in self.calibrate.observed if self.calibrate else ():
+                if getattr(source.inputs.get(name), "distribution", None) == "calibration":
+                    fault = "calibrate.observed names it, so it has no posterior; give it a distribution of its own"
+                    raise ValueError(source.named(f"hazard.inputs.{name}: {fault}"))
         return self
 
     @model_validator(mode="after")

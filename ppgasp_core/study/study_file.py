@@ -29,6 +29,8 @@ _PATHS = (
     ("predict", "design"),
     ("suggest", "candidates"),
     ("calibrate", "measurements"),
+    ("calibrate", "catalogue", "file"),
+    ("calibrate", "priors", "*", "file"),
     *((*source, "catalogue", "file") for source in _EVENT_SOURCES),
     *((*source, "inputs", "*", "file") for source in _EVENT_SOURCES),
     ("hazard", "sources", "*", "load"),

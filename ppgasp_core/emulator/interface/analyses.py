@@ -1,7 +1,7 @@
 """Designs, sensitivity, calibration and the next runs, from Python."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from ..sensitivity import apportion
 from ..suggestion import Suggestion, suggest_runs
 from .arguments import described_inputs, whole_number
 from .emulator import Emulator
-from .hazard_arguments import as_table, hazard_settings
+from .hazard_arguments import as_table, hazard_settings, prior_keys
 
 
 def design(
@@ -61,7 +61,7 @@ def sensitivity(emulator: Emulator, *, samples: int = 8192, seed: int = 0) -> xr
 @dataclass(frozen=True)
 class Calibrated:
     posterior: xr.Dataset
-    """A variable (chain, draw) for each input and each estimated scale; `arviz.summary` takes it as it is."""
+    """A variable (chain, draw) for each unobserved input and estimated scale; `arviz.summary` takes it as it is."""
     summary: Json
     """As in calibration.json: medians, 95% intervals, R-hat and effective sample sizes."""
     field: xr.Dataset
@@ -75,15 +75,21 @@ def calibrate(
     noise_sd: float | None = None,
     discrepancy: str = "none",
     fixed: Mapping[str, float | str] | None = None,
+    priors: Mapping[str, Any] | pd.DataFrame | None = None,
+    catalogue: Mapping[str, Any] | None = None,
+    observed: Sequence[str] = (),
+    method: str = "bayes",
     steps: int = 1000,
     seed: int = 0,
 ) -> Calibrated:
     """The posterior of the inputs, given a table of measurements. The arguments are those of a study's [calibrate]."""
     given = {"noise_sd": noise_sd, "discrepancy": discrepancy, "fixed": dict(fixed or {}), "steps": steps}
+    keys, objects = prior_keys(priors, catalogue, emulator._fitted.inputs)
+    given |= keys | {"observed": observed, "method": method}
     is_path = isinstance(measurements, str | os.PathLike)
     table = read_table(absolute(measurements)) if is_path else as_table(measurements, "measurements")
     place, options = emulator._place(), parse(CalibrationOptions, given, "calibrate")
-    posterior, summary = infer(place, emulator._fitted, table, options, whole_number(seed, "seed"))
+    posterior, summary = infer(place, emulator._fitted, table, options, whole_number(seed, "seed"), objects)
     for warning in summary.warnings:
         place.progress.warn(warning)
     return Calibrated(posterior, summary.to_json(), place.result)

@@ -94,6 +94,18 @@ def hazard_settings(keys: Mapping[str, Any], inputs: dict[str, InputSettings]) -
     return parse(HazardSettings, keys, "hazard"), objects.named
 
 
+def prior_keys(priors: Any, catalogue: Any, inputs: dict[str, InputSettings]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys of [calibrate] that are written as those of [hazard] are, and the objects that they name."""
+    objects = _Objects(inputs)
+    if isinstance(priors, pd.DataFrame):
+        priors = {name: priors for name in priors if name in inputs or name not in ("weight", "weights")}
+    if isinstance(priors, Mapping):
+        priors = {name: objects.entry(each, f"calibrate.priors.{name}") for name, each in priors.items()}
+    if isinstance(catalogue, Mapping):
+        catalogue = objects.entry(catalogue, "calibrate.catalogue")
+    return {"priors": {} if priors is None else priors, "catalogue": catalogue}, objects.named
+
+
 def _with_path(entry: object) -> object:
     if isinstance(entry, Mapping):
         return {key: _with_path(value) if key == "file" else value for key, value in entry.items()}

@@ -20,8 +20,12 @@ _TABLE_ROWS = 4000
 def ingredients(session: Session) -> Ingredients:
     settings = session.study.calibrate
     assert settings is not None
+    keys = settings.model_dump(exclude={"measurements"})
+    for holder in (keys["catalogue"], *keys["priors"].values()):
+        if holder and isinstance(holder.get("file"), str):
+            holder["file"] = session.digests.of([holder["file"]])
     return {
-        "calibrate settings": settings.model_dump(exclude={"measurements"}),
+        "calibrate settings": keys,
         "measurements": session.digests.of([settings.measurements]),
         "inputs": session.inputs,
         "seed": session.study.seed,
@@ -36,7 +40,8 @@ def build(session: Session, draft: Draft) -> Outcome:
     with files.produced(draft.out("calibration.nc")) as local, NETCDF_LOCK:
         stamped = with_netcdf_names(posterior).assign_attrs({VERSION_KEY: FORMAT_VERSION})
         stamped.to_netcdf(local, group="posterior", engine="netcdf4")
-    draws = inputs_frame(session.inputs, posterior[list(session.inputs)].to_dataframe().to_numpy())
+    inputs = {name: entry for name, entry in session.inputs.items() if name not in settings.observed}
+    draws = inputs_frame(inputs, posterior[list(inputs)].to_dataframe().to_numpy())
     write_table(draft.out("calibration.csv"), draws[:: max(1, len(draws) // _TABLE_ROWS)], digits=17)
     draft.write_result("calibration.json", summary)
     lines = [
@@ -44,8 +49,8 @@ def build(session: Session, draft: Draft) -> Outcome:
         f"{entry.r_hat:.3f}, effective size {entry.effective_size:.0f}"
         for name, entry in summary.parameters.items()
     ]
-    headline = f"{summary.measurements} measurements, discrepancy {settings.discrepancy}"
-    return Outcome(headline, summary.warnings, {"result": summary}, text="\n".join(lines))
+    headline = f"{summary.measurements} measurements, discrepancy {summary.discrepancy}"
+    return Outcome(headline, summary.warnings, {"result": summary}, text="\n".join(lines + summary.remarks()))
 
 
 CALIBRATE = Stage(

@@ -37,10 +37,12 @@ def sections(session: Session) -> list["Section"]:
         maps = small_maps(session, session.store("sensitivity.zarr"), ["first_order", "total"])
         found.append(analyses.sensitivity_section(SensitivitySummary.model_validate(results["sensitivity"]), maps))
     if "calibrate" in results:
-        draws = dict(zip(numeric, read_table(session.calibration_table).numbers(numeric).T, strict=True))
+        calibration = CalibrationSummary.model_validate(results["calibrate"])
+        drawn = [name for name in numeric if name in calibration.parameters]
+        draws = dict(zip(drawn, read_table(session.calibration_table).numbers(drawn).T, strict=True))
         found.append(
             analyses.calibration_section(
-                CalibrationSummary.model_validate(results["calibrate"]),
+                calibration,
                 draws,
                 small_maps(session, session.store("calibration.zarr"), ["field"]),
             )
