@@ -117,7 +117,7 @@ def left_out(problem: Calibration, trials: Array) -> Iterator[LeftOut]:
     gaps, places = simulated - found["mean"], {run: at for at, run in enumerate(runs)}
     slopes, own = cache(partial(_slopes, problem)), problem.own
     for trial in trials.reshape(len(trials), -1):
-        at = [places[run] for run in trial]
+        at = np.array([places[run] for run in trial])
         # A run's surprise echoes in its neighbours' errors, which would give its shape away.
         errors = problem.errors - own(np.broadcast_to(echoes[:, at, None], (count, *gaps[at].shape))) * own(
             problem.errors[trial]

@@ -54,7 +54,7 @@ def build_prior(
         raise InputError(_renamed(str(error))) from None
     if (cut := beyond.any(axis=1).mean()) > 1 - _LEAST_KEPT:
         raise InputError(
-            f"calibrate.priors: {cut:.0%} of the prior lies beyond the range of {_ranges(box, beyond.any(axis=0))}. "
+            f"calibrate.priors: {cut:.0%} of the prior lies beyond the range of {_ranges(box, beyond.sum(axis=0))}. "
             "Check its units, or add runs there."
         )
     return prior, list(map(_renamed, notes))

@@ -216,7 +216,8 @@ def test_l2_finds_the_minimiser_where_no_input_fits_reality():
 
     places, theta, grid = np.linspace(0, 2 * np.pi, 51), np.linspace(-1, 1, 40)[:, None], np.linspace(-1, 1, 8001)
     real, errors = np.exp(places / 10) * np.sin(places), error(grid[:, None])
-    noises = 0.1 * stats.zscore(np.random.default_rng(0).normal(size=(400, 51)), axis=1)
+    noises = np.random.default_rng(0).normal(0, 0.1, (400, 51))
+    noises[0] *= 0.1 / noises[0].std()
     minimisers = grid[np.argmin(np.sum(errors**2, axis=1) + 2 * noises @ errors.T, axis=1)]
     table = {"output": range(51), "value": real + noises[0]}
     found = pp.calibrate(pp.fit(theta, real - error(theta), starts=1), table, method="l2", steps=100).posterior
