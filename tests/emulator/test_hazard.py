@@ -78,7 +78,7 @@ def test_lazy_runs_stay_on_the_current_client(study):
         emulator = pp.fit(project.train, runs, inputs=PERIODIC, transform="sqrt", starts=1, seed=3)
         for asked in (HAZARD, keys):
             assert_same_maps(emulator.hazard(**asked).compute(), project.open("hazard"))
-    assert any("run" in str(task["key"]) for task in tasks.data)
+    assert any("stacked_fields" in str(task["key"]) for task in tasks.data)
 
 
 @pytest.mark.parametrize(
