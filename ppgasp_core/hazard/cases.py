@@ -46,7 +46,7 @@ def _beta_bound(event: Array, variance: Array, end: float) -> Array:
 
 
 def beta_quantile(a: Array, b: Array, probability: float) -> Array:
-    """Thirty times quicker than the exact one. For a ≤ b, −log(1 − X) is nearly a gamma variable of shape a."""
+    """Quicker than the exact one. For a ≤ b, −log(1 − X) is nearly a gamma variable of shape a."""
     mirrored, small, large = a > b, np.minimum(a, b), np.maximum(a, b)
     place = np.clip((np.log(small) - _LOG_SHAPES[0]) / (_LOG_SHAPES[1] - _LOG_SHAPES[0]), 0, len(_LOG_SHAPES) - 1.001)
     step, table = place.astype(np.intp), _log_gamma_ratios(probability)

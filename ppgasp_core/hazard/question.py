@@ -1,6 +1,6 @@
 """What is asked of every cell, and what must be known of each source of events to answer it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -62,9 +62,6 @@ class Question:
         """`Source.tails`, where no distribution was learned."""
         of_periods = [rate.tail_for(quantile, years) for years in self.years for quantile in self.quantiles]
         return np.array([*of_periods, *(1 / (years * rate.mean) for years in self.return_periods)])
-
-    def without_levels(self) -> "Question":
-        return replace(self, quantiles=(), return_periods=())
 
     def variables(self) -> list[str]:
         """Those of hazard.zarr."""
