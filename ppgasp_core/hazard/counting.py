@@ -1,4 +1,7 @@
-"""Compiled loops over cells × samples. Each cell's samples lie side by side, so the loops vectorise."""
+"""Compiled loops over events × cells. Each event's cells lie side by side, so the loops vectorise.
+
+Reading a table does not vectorise, and so has a loop of its own. Array expressions would take long to compile.
+"""
 
 from typing import Any
 
@@ -10,108 +13,102 @@ from .counting_limits import STEPS
 Array = Any
 # No assumption that values are finite: a threshold may be minus infinity.
 compiled = compiler(fastmath={"reassoc", "nsz", "contract", "arcp"})
+_EVENTS_TO_A_SUM = 64
+"""So many are added up in the working type, and those sums in 64 bits."""
 
 
 @compiled
 def widen(mean: Array, squares: Array, heights: Array, widths: Array, below: Array, above: Array, lower: Array) -> None:
     """Write the interval's bounds to `lower` and over `squares`. Heights and widths are tuples of class edges."""
     classes = np.empty(mean.shape[1], np.uint32)
-    for cell in range(mean.shape[0]):
-        centre, scale, low = mean[cell], squares[cell], lower[cell]
-        for sample in range(len(centre)):
-            scale[sample] = np.sqrt(scale[sample])
+    for event in range(mean.shape[0]):
+        centre, scale, low = mean[event], squares[event], lower[event]
+        for cell in range(len(centre)):
+            scale[cell] = np.sqrt(scale[cell])
             height = width = np.uint32(0)
             for edge in heights:
-                height = np.uint32(height + np.uint32(centre[sample] > edge * scale[sample]))
+                height = np.uint32(height + np.uint32(centre[cell] > edge * scale[cell]))
             for edge in widths:
-                width = np.uint32(width + np.uint32(scale[sample] > edge))
-            classes[sample] = height * np.uint32(len(widths) + 1) + width
-        for sample in range(len(centre)):
-            low[sample] = centre[sample] + below[classes[sample]] * scale[sample]
-            scale[sample] = centre[sample] + above[classes[sample]] * scale[sample]
-
-
-@compiled
-def add_exceedances(values: Array, thresholds: Array, weights: Array, mass: Array) -> None:
-    """mass[cell, t] += the weight of the samples above thresholds[t, cell]."""
-    zero = np.zeros(1, weights.dtype)[0]
-    for cell in range(values.shape[0]):
-        row = values[cell]
-        for index in range(len(thresholds)):
-            threshold, total = thresholds[index, cell], zero
-            for sample in range(len(row)):
-                weight = weights[sample]
-                total += weight if row[sample] > threshold else zero
-            mass[cell, index] += total
+                width = np.uint32(width + np.uint32(scale[cell] > edge))
+            classes[cell] = height * np.uint32(len(widths) + 1) + width
+        for cell in range(len(centre)):
+            low[cell] = centre[cell] + below[classes[cell]] * scale[cell]
+            scale[cell] = centre[cell] + above[classes[cell]] * scale[cell]
 
 
 @compiled
 def classify(mean: Array, squares: Array, levels: Array, widths: Array, classes: Array) -> None:
     """Write `Exceedance.classes`, and the scales over their squares. Levels and widths are tuples of edges."""
-    for cell in range(mean.shape[0]):
-        centre, scale, kinds = mean[cell], squares[cell], classes[cell]
-        for sample in range(len(centre)):
-            scale[sample] = np.sqrt(scale[sample])
+    for event in range(mean.shape[0]):
+        centre, scale, kinds = mean[event], squares[event], classes[event]
+        for cell in range(len(centre)):
+            scale[cell] = np.sqrt(scale[cell])
             level = width = np.uint32(0)
             for edge in levels:
-                level = np.uint32(level + np.uint32(centre[sample] > edge))
+                level = np.uint32(level + np.uint32(centre[cell] > edge))
             for edge in widths:
-                width = np.uint32(width + np.uint32(scale[sample] > edge))
-            kinds[sample] = level * np.uint32(len(widths) + 1) + width
+                width = np.uint32(width + np.uint32(scale[cell] > edge))
+            kinds[cell] = level * np.uint32(len(widths) + 1) + width
 
 
 @compiled
-def look_up(mean: Array, scale: Array, classes: Array, table: Array, thresholds: Array, chances: Array) -> None:
-    """Write `Exceedance.chances` of one finite threshold for each cell, from the flattened table."""
-    tiny, one, half = np.array([1e-37, 1, STEPS / 2], mean.dtype)
-    places = np.empty(mean.shape[1], np.uint32)
-    for cell in range(mean.shape[0]):
-        centre, width, kinds, out = mean[cell], scale[cell], classes[cell], chances[cell]
-        threshold = thresholds[cell]
-        for sample in range(len(centre)):
-            gap = threshold - centre[sample]
-            place = (gap / max(width[sample] + width[sample] + abs(gap), tiny) + one) * half
-            step = min(max(np.int32(place), np.int32(0)), np.int32(STEPS - 1))
-            places[sample] = kinds[sample] * np.uint32(STEPS + 1) + np.uint32(step)
-            out[sample] = min(place - mean.dtype.type(step), one)
-        for sample in range(len(centre)):
-            here = table[places[sample]]
-            out[sample] = here + out[sample] * (table[places[sample] + np.uint32(1)] - here)
+def look_up(mean: Array, scale: Array, classes: Array, lines: Array, thresholds: Array, chances: Array) -> None:
+    """Write `Exceedance.chances` of one finite threshold for each cell, from `Exceedance.lines`."""
+    number, cells = mean.dtype.type, mean.shape[1]
+    tiny, half, last = number(1e-37), number(STEPS / 2), number(STEPS - 1)
+    places, found = np.empty(cells, np.uint32), np.empty(cells, lines.dtype)
+    for event in range(mean.shape[0]):
+        centre, width, kinds, out = mean[event], scale[event], classes[event], chances[event]
+        for cell in range(cells):
+            gap = thresholds[cell] - centre[cell]
+            place = gap / max(width[cell] + width[cell] + abs(gap), tiny) * half + half
+            step = np.int32(min(place, last)) if place > number(0) else np.int32(0)
+            places[cell] = kinds[cell] * np.uint32(STEPS + 1) + np.uint32(step)
+            out[cell] = min(place - number(np.int32(step)), number(1))
+        for cell in range(cells):
+            found[cell] = lines[places[cell]]
+        for cell in range(cells):
+            out[cell] = found[cell].real + out[cell] * found[cell].imag
 
 
 @compiled
-def add_chances(chances: Array, plain: Array, outside: Array, doubted: Array, shared: Array, sums: Array) -> None:
-    """sums[cell] += Σ plain·p, Σ outside·p, Σ doubted·p and Σ shared·p(1 − p)."""
-    zero = np.zeros(1, plain.dtype)[0]
-    for cell in range(chances.shape[0]):
-        row, mass, beyond, unsure, variance = chances[cell], zero, zero, zero, zero
-        for sample in range(len(row)):
-            chance = row[sample]
-            mass += plain[sample] * chance
-            beyond += outside[sample] * chance
-            unsure += doubted[sample] * chance
-            variance += shared[sample] * (chance - chance * chance)
-        sums[cell, 0] += mass
-        sums[cell, 1] += beyond
-        sums[cell, 2] += unsure
-        sums[cell, 3] += variance
+def add_chances(chances: Array, events: Array, weights: Array, start: int, sums: Array) -> None:
+    """sums[k, start + cell] += Σ weights[k, event]·p over these events, and with p(1 − p) for a second k."""
+    cells = chances.shape[1]
+    parts = np.zeros((len(sums), cells), chances.dtype)
+    for row in range(len(events)):
+        own = chances[row]
+        for k in range(len(sums)):
+            part, weight = parts[k], weights[k, events[row]]
+            if k == 1:
+                for cell in range(cells):
+                    part[cell] += weight * (own[cell] - own[cell] * own[cell])
+            elif weight:
+                for cell in range(cells):
+                    part[cell] += weight * own[cell]
+        if (row + 1) % _EVENTS_TO_A_SUM == 0 or row + 1 == len(events):
+            for k in range(len(sums)):
+                part, total = parts[k], sums[k, start:]
+                for cell in range(cells):
+                    total[cell] += part[cell]
+                    part[cell] = 0
 
 
 @compiled
-def raise_hits(chances: Array, cells: Array, places: Array, hits: Array) -> None:
-    """For each pair: hits[place] = max(hits[place], chances[cell])."""
-    for pair in range(len(cells)):
-        row, best = chances[cells[pair]], hits[places[pair]]
-        for sample in range(len(row)):
-            best[sample] = max(best[sample], row[sample])
+def raise_hits(chances: Array, events: Array, cells: Array, places: Array, hits: Array) -> None:
+    """For each of these events and each pair: hits[event, place] = max(hits[event, place], chances[row, cell])."""
+    for row in range(len(events)):
+        own, best = chances[row], hits[events[row]]
+        for pair in range(len(cells)):
+            best[places[pair]] = max(best[places[pair]], own[cells[pair]])
 
 
 @compiled
 def add_amounts(hits: Array, weights: Array, shifts: Array, amounts: Array) -> None:
-    """amounts[sample, k] += the weight of the places that are hit in just k + 1 of the sample's outcomes."""
+    """amounts[event, k] += the weight of the places that are hit in just k + 1 of the event's outcomes."""
     outcomes = amounts.shape[1]
-    for place in range(hits.shape[0]):
-        for sample in range(hits.shape[1]):
-            count = hits[place, sample] * outcomes + shifts[sample]
+    for event in range(hits.shape[0]):
+        for place in range(hits.shape[1]):
+            count = hits[event, place] * outcomes + shifts[event]
             if count >= 1:
-                amounts[sample, min(int(count), outcomes) - 1] += weights[place]
+                amounts[event, min(int(count), outcomes) - 1] += weights[place]

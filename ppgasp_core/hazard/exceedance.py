@@ -17,6 +17,8 @@ _LEVEL_EDGES = np.array([-0.01, 0.01, 0.03, 0.06, 0.12, 0.25, 0.4, 0.6, 0.8, 1, 
 _WIDTH_EDGES = np.array([0.01, 0.03, 0.1, 0.3])
 _BORROWED = 5
 """Errors' worth of a wider class that each class takes in, which fills those that have few of their own."""
+_NO_CHANCE = 1e-9
+"""Less than this counts as none, so that events far below a threshold can be left out."""
 
 
 def _place(gap: Array, scale: Array) -> Array:
@@ -52,7 +54,7 @@ class Exceedance:
             )
         rows = zip(chance.reshape(-1, STEPS + 1), told.reshape(-1, STEPS + 1), strict=True)
         table = np.array([isotonic_regression(row, weights=count + 1e-3, increasing=False).x for row, count in rows])
-        table[:, 0], table[:, -1] = 1, 0
+        table[:, 0], table[:, -1], table[table < _NO_CHANCE] = 1, 0, 0
         return cls(table, typical)
 
     @property
@@ -77,10 +79,21 @@ class Exceedance:
             found.append(table[at] + (place - step) * (table[at + 1] - table[at]))
         return found
 
+    def lines(self, dtype: str) -> Array:
+        """The flattened table, with each step to the next value as the imaginary part: one read gives both."""
+        table = self.table.astype(dtype).ravel()
+        return table + 1j * np.diff(table, append=table[-1:])
+
+    def reach(self, mean: Array, scale: Array) -> Array:
+        """A threshold that no prediction with at most this mean and this scale has any chance of exceeding."""
+        ends = np.sum(self.table > 0, axis=1).reshape(len(_LEVEL_EDGES) + 1, -1) / (STEPS / 2) - 1
+        ends = np.maximum.accumulate(np.maximum.accumulate(ends.clip(0), axis=0), axis=1).ravel()
+        return mean + (2 * ends / np.maximum(1 - ends, 1e-30))[self.classes(mean, scale)] * scale
+
     def quadrature(self, smallest_tail: float, events: int) -> tuple[Array, Array]:
         """Points that stand for each class's distribution, in scales from the mean and descending, and their masses.
 
-        They are class × phase × point and phase × point × (p, p(1 − p)), so that the masses above a value add up to
+        They are phase × point × class and phase × point × (p, p(1 − p)), so that the masses above a value add up to
         those. Events take the phases in turn, each shifted a little, so that many events need few points each.
         """
         step = np.clip(np.sqrt(events) / 200, 0.03, 0.45)
@@ -89,7 +102,7 @@ class Exceedance:
         masses = np.exp(-(scores**2) / 2)
         # A slight slope gives each flat stretch of a row a single inverse.
         rows = self.table[:, ::-1] + np.linspace(0, 1e-12, STEPS + 1)
-        places = np.array([np.interp(ndtr(-scores), row, np.arange(STEPS, -1, -1)) for row in rows])
+        places = np.dstack([np.interp(ndtr(-scores), row, np.arange(STEPS, -1, -1)) for row in rows])
         shares = np.clip(places, 0.5, STEPS - 0.5) / (STEPS / 2) - 1
         above = np.cumsum(masses, axis=1) / masses.sum(axis=1, keepdims=True)
         return 2 * shares / (1 - np.abs(shares)), np.diff(np.dstack([above, above * (1 - above)]), axis=1, prepend=0)

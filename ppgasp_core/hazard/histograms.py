@@ -8,10 +8,13 @@ The counts are cells × layers × bins. Weights are added to the first layer, an
 import numpy as np
 
 from .counting import Array, compiled
-from .counting_limits import BINS, PHASES
+from .counting_limits import BINS
 
 _ONE, _OCTAVE = 1023 << 52, float(1 << 52)
+_ONE_32, _OCTAVE_32 = 127 << 23, float(1 << 23)
 _HEAVY = 16
+_STRIP, _SPACING = 64, BINS + 8
+"""So many cells are binned side by side. Their bins lie so far apart."""
 
 
 @compiled
@@ -26,141 +29,134 @@ def _from_octaves(octaves: float) -> float:
 
 
 @compiled
-def _bent(value: float, pivot: float, per_reach: float) -> float:
-    """Straight within one reach of the pivot, and then like a logarithm."""
-    gap = (value - pivot) * per_reach
-    return gap if abs(gap) <= 1 else np.copysign(_octaves(1 + abs(gap)), gap)
+def _bent(gap: float) -> float:
+    """Of a distance from the pivot, in reaches: straight up to one, and then like `_octaves`, which 32 bits serve."""
+    bits = np.float32(np.float32(1) + np.float32(abs(gap))).view(np.int32)
+    octaves = np.float32(np.int32(bits - _ONE_32)) * np.float32(1 / _OCTAVE_32)
+    return gap if abs(gap) <= np.float32(1) else np.copysign(octaves, gap)
 
 
 @compiled
-def _set_bend(values: Array, weights: Array, floor: float, axis: Array) -> None:
+def _unbent(bent: float, axis: Array) -> float:
+    gap = bent if abs(bent) <= 1 else np.copysign(_from_octaves(abs(bent)) - 1, bent)
+    return axis[4] + gap * axis[5]
+
+
+@compiled
+def _set_bend(mean: Array, scale: Array, weights: Array, floor: float, axis: Array) -> None:
     """If the cell's first wet events have a heavy tail: from the lowest of them, twice their geometric mean distance.
 
     The axis comes with the cell's lowest run as its pivot, and its least reach.
     """
-    pivot = max(axis[4], values.min(), floor)
-    total = mass = 0.0
-    for sample in range(len(values)):
-        if values[sample] > pivot:
-            total += weights[sample] * _octaves(values[sample] - pivot)
-            mass += weights[sample]
+    low, high, total, mass = np.inf, -np.inf, 0.0, 0.0
+    for event in range(len(mean)):
+        value = np.float64(mean[event] + scale[event])
+        low = min(low, value)
+        high = max(high, value)
+    pivot = max(axis[4], low, floor)
+    for event in range(len(mean)):
+        gap = mean[event] + scale[event] - pivot
+        if gap > 0:
+            total += weights[event] * _octaves(gap)
+            mass += weights[event]
     reach = max(axis[5], 2 * _from_octaves(total / mass)) if mass > 0 else np.inf
-    if values.max() - pivot > _HEAVY * reach:
+    if high - pivot > _HEAVY * reach:
         axis[4], axis[5] = pivot, reach
     else:
-        axis[4], axis[5] = 0.0, _HEAVY * max(np.abs(values).max(), axis[5] * BINS)
+        axis[4], axis[5] = 0.0, _HEAVY * max(-low, high, axis[5] * BINS)
 
 
 @compiled
-def _halve(layers: Array, upward: bool) -> None:
-    """Merge neighbouring bins, which frees half of them above or below."""
-    merged = layers[:, 0::2] + layers[:, 1::2]
-    layers[:] = 0
-    start = 0 if upward else BINS // 2
-    layers[:, start : start + BINS // 2] = merged
-
-
-@compiled
-def _fit_axis(bottom: float, top: float, axis: Array, layers: Array) -> tuple[float, float]:
-    """The bins double until the new values fit."""
-    origin, step, bottom, top = axis[0], axis[1], _bent(bottom, axis[4], 1 / axis[5]), _bent(top, axis[4], 1 / axis[5])
+def _fit_axis(bottom: float, top: float, axis: Array, layers: Array) -> None:
+    """The bins double until the new values fit: neighbours merge, which frees half of them above or below."""
+    origin, step, bottom, top = axis[0], axis[1], _bent((bottom - axis[4]) / axis[5]), _bent((top - axis[4]) / axis[5])
     if step == 0:
         origin, step = bottom, max(1.25 * (top - bottom), 1e-6 * abs(top), 1e-30) / BINS
         axis[2], axis[3] = bottom, top
     while top >= origin + BINS * step or bottom < origin:
         upward = bottom >= origin
-        _halve(layers, upward)
+        for layer in range(len(layers)):
+            counts = layers[layer, :: 1 if upward else -1]
+            for place in range(BINS):
+                counts[place] = counts[2 * place] + counts[2 * place + 1] if place < BINS // 2 else 0
         origin, step = origin if upward else origin - BINS * step, 2 * step
     axis[0], axis[1], axis[2], axis[3] = origin, step, min(axis[2], bottom), max(axis[3], top)
-    return origin, step
 
 
 @compiled
-def add_spreads_to_histograms(
-    mean: Array,
-    scale: Array,
-    classes: Array,
-    points: Array,
-    masses: Array,
-    weights: Array,
-    shared: Array,
-    negligible: float,
-    floor: float,
-    axes: Array,
-    layers: Array,
+def find_spans(mean: Array, scale: Array, classes: Array, ends: Array, heeded: Array, low: Array, high: Array) -> None:
+    """Widen each cell's span to its events' points. `ends` has each class's lowest and highest as a complex number."""
+    found = np.empty(mean.shape[1], ends.dtype)
+    for event in range(mean.shape[0]):
+        centre, width, kinds = mean[event], scale[event], classes[event]
+        for cell in range(len(centre)):
+            found[cell] = ends[kinds[cell]]
+        for cell in range(len(centre)):
+            low[cell] = min(low[cell], centre[cell] + found[cell].real * width[cell])
+        for cell in range(len(centre) if heeded[event] else 0):
+            high[cell] = max(high[cell], centre[cell] + found[cell].imag * width[cell])
+
+
+@compiled
+def fit_axes(
+    mean: Array, scale: Array, weights: Array, low: Array, high: Array, floor: float, axes: Array, layers: Array
 ) -> None:
-    """Bin each sample's whole distribution, as the points and masses of `Exceedance.quadrature`."""
-    counts, last = np.empty((BINS, 2)), points.shape[2] - 1
-    for cell in range(mean.shape[0]):
-        centre, width, kinds = mean[cell], scale[cell], classes[cell]
-        low, high = np.inf, -np.inf
-        for sample in range(len(centre)):
-            low = min(low, centre[sample] + points[kinds[sample], PHASES - 1, last] * width[sample])
-            if weights[sample] > negligible:
-                high = max(high, centre[sample] + points[kinds[sample], 0, 0] * width[sample])
-        if not floor < high < np.inf:
-            continue
-        if axes[cell, 1] == 0:
-            _set_bend(centre + width, weights, floor, axes[cell])
-        origin, step = _fit_axis(max(low, floor), high, axes[cell], layers[cell])
-        counts[:] = 0
-        pivot, per_reach = axes[cell, 4], 1 / axes[cell, 5]
-        straight = max(high - pivot, pivot - max(low, floor)) * per_reach <= 1 and weights.min() > negligible
-        dry = max(((floor - pivot) * per_reach - origin) / step, -1.0)
-        for sample in range(len(centre)):
-            kind, phase, weight, share = kinds[sample], np.uint32(sample % PHASES), weights[sample], shared[sample]
-            if straight:
-                # The usual case, at half the cost.
-                start = ((centre[sample] - pivot) * per_reach - origin) * (1 / step)
-                stretch = width[sample] * per_reach * (1 / step)
-                for point in range(last + 1):
-                    place = start + points[kind, phase, point] * stretch
-                    if place <= dry:
-                        break
-                    at = min(np.uint32(np.int32(place)), np.uint32(BINS - 1))
-                    counts[at, 0] += weight * masses[phase, point, 0]
-                    counts[at, 1] += share * masses[phase, point, 1]
-                continue
-            for point in range(last + 1):
-                value = centre[sample] + points[kind, phase, point] * width[sample]
-                if value <= floor:
+    """To those spans, in the cells where they are wet."""
+    for cell in range(len(low)):
+        if floor < high[cell] < np.inf:
+            if axes[cell, 1] == 0:
+                _set_bend(mean[:, cell], scale[:, cell], weights, floor, axes[cell])
+            _fit_axis(max(np.float64(low[cell]), floor), np.float64(high[cell]), axes[cell], layers[cell])
+
+
+@compiled
+def add_points(
+    mean: Array, scale: Array, classes: Array, points: Array, masses: Array, rulers: Array, layers: Array
+) -> None:
+    """Bin each event's points that lie above their cell's cut.
+
+    `points` are those of `Exceedance.quadrature`. `masses` is events × points, with the variance as the imaginary part.
+    The rows of `rulers` are each cell's cut, pivot, reaches to a unit, origin and bins to a reach.
+    """
+    number, counts = mean.dtype.type, np.zeros(_STRIP * _SPACING, np.complex64)
+    found, places = np.empty(_STRIP, points.dtype), np.empty(_STRIP, np.uint32)
+    for start in range(0, mean.shape[1], _STRIP):
+        cells, cut, pivot = min(_STRIP, mean.shape[1] - start), rulers[0, start:], rulers[1, start:]
+        per_reach, origin, per_step = rulers[2, start:], rulers[3, start:], rulers[4, start:]
+        for event in range(mean.shape[0]):
+            centre, width, kinds = mean[event, start:], scale[event, start:], classes[event, start:]
+            for point in range(points.shape[1]):
+                own, above = points[event % len(points), point], np.uint32(0)
+                for cell in range(cells):
+                    found[cell] = own[kinds[cell]]
+                for cell in range(cells):
+                    value = centre[cell] + found[cell] * width[cell]
+                    place = (_bent((value - pivot[cell]) * per_reach[cell]) - origin[cell]) * per_step[cell]
+                    at = np.int32(min(place, number(BINS - 1)) if place > number(0) else number(0))
+                    # The others go to a spare bin, so that there is no branch to mispredict.
+                    places[cell] = np.int32(cell * _SPACING) + (at if value > cut[cell] else np.int32(BINS))
+                    above = np.uint32(above | np.uint32(value > cut[cell]))
+                if not above:
                     break
-                place = max((_bent(value, pivot, per_reach) - origin) * (1 / step), 0.0)
-                at = np.uint32(np.int32(min(place, BINS - 1.0)))
-                counts[at, 0] += weight * masses[phase, point, 0]
-                counts[at, 1] += share * masses[phase, point, 1]
-        for place in range(BINS):
-            layers[cell, 0, place] += counts[place, 0]
-            layers[cell, -1, place] += counts[place, 1]
+                mass = masses[event, point]
+                for cell in range(cells):
+                    counts[places[cell]] += mass
+        for cell in range(cells):
+            own, first, last = counts[cell * _SPACING :], layers[start + cell, 0], layers[start + cell, -1]
+            for at in range(BINS):
+                first[at] += own[at].real
+            for at in range(BINS):
+                last[at] += own[at].imag
+                own[at] = 0
 
 
 @compiled
-def add_to_histograms(
-    values: Array, weights: Array, negligible: float, floor: float, axes: Array, layers: Array
-) -> None:
-    """Bin the values above the floor."""
-    places = np.empty(values.shape[1], np.uint32)
-    counts = np.empty(BINS + 8, layers.dtype)
-    for cell in range(values.shape[0]):
-        row = values[cell]
-        low = high = row.min()
-        for sample in range(len(row)):
-            high = max(high, row[sample] if weights[sample] > negligible else low)
-        if not floor < high < np.inf:
-            continue
-        if axes[cell, 1] == 0:
-            _set_bend(row, weights, floor, axes[cell])
-        origin, step = _fit_axis(max(np.float64(low), floor), np.float64(high), axes[cell], layers[cell])
-        pivot, per_reach = axes[cell, 4], 1 / axes[cell, 5]
-        # Dry samples go to spare bins in turn: no branch to mispredict, and no one bin to wait for.
-        for sample in range(len(row)):
-            place = np.int32(min(max((_bent(row[sample], pivot, per_reach) - origin) * (1 / step), 0.0), BINS - 1.0))
-            places[sample] = place if row[sample] > floor else BINS + (sample & 7)
-        counts[:BINS] = layers[cell, 0]
-        counts[BINS:] = 0
-        for sample in range(len(row)):
-            counts[places[sample]] += weights[sample]
-        layers[cell, 0] = counts[:BINS]
+def bin_tops(axes: Array, values: Array, out: Array) -> None:
+    """out[cell]: the upper edge of the bin in which values[cell] lies."""
+    for cell in range(len(values)):
+        axis = axes[cell]
+        place = np.floor((_bent((values[cell] - axis[4]) / axis[5]) - axis[0]) / axis[1])
+        out[cell] = _unbent(axis[0] + (place + 1) * axis[1], axis)
 
 
 @compiled
@@ -177,8 +173,7 @@ def upper_quantiles(layers: Array, layer: int, axes: Array, tails: Array, floor:
             if place >= 0:
                 inside = (tails[index] - above) / counts[place]
                 bent = min(max(origin + (place + 1 - inside) * step, lowest), highest)
-            gap = bent if abs(bent) <= 1 else np.copysign(_from_octaves(abs(bent)) - 1, bent)
-            out[cell, index] = floor if place < 0 and floor > -np.inf else axes[cell, 4] + gap * axes[cell, 5]
+            out[cell, index] = floor if place < 0 and floor > -np.inf else _unbent(bent, axes[cell])
 
 
 @compiled
@@ -187,7 +182,7 @@ def weights_above(above: Array, axes: Array, values: Array, out: Array) -> None:
     for cell in range(above.shape[0]):
         origin, step, lowest, highest = axes[cell, 0], axes[cell, 1], axes[cell, 2], axes[cell, 3]
         for index in range(len(values)):
-            bent = _bent(values[index, cell], axes[cell, 4], 1 / axes[cell, 5]) if step else np.inf
+            bent = _bent((values[index, cell] - axes[cell, 4]) / axes[cell, 5]) if step else np.inf
             if not bent < highest:
                 out[index, cell] = 0
             elif bent < lowest:

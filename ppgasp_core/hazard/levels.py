@@ -1,8 +1,13 @@
-"""The values that are exceeded at given rates, from each source's histograms of each cell."""
+"""The values that are exceeded at given rates, from each source's histograms of each cell.
+
+Levels are read near the top of a histogram, so values below a cut are not binned. The cut is a guess, and
+`Levels.misread` tells the cells in which it was too high.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,9 +24,15 @@ _NEGLIGIBLE = 1e-6
 _OCTAVES, _SEARCH_STEPS = 24, 13
 _REPLICATE, _POOLED, _VARIANCE = range(3)
 """The layers of a histogram."""
+_SPARE_TAILS, _SPARE_EVENTS, _CUT_STEPS = 1.5, 6, 7
+"""Above a cut lie so many times the largest tail, and so many events' weight more."""
+_MEDIAN = np.zeros((1, 1, 1)), np.array([[[1.0, 0.0]]])
+"""The quadrature of a value that is certain."""
 
 Curve = Callable[[Array], Array]
 """From output values × cells to a sum over the events above them."""
+Spreads = tuple[Array, Array, Array]
+"""The latent means, scales and classes of events × cells."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,23 @@ class LevelScale:
     to_latent: Callable[[Array], Array]
 
 
+class _Rule:
+    """A quadrature, in the forms that the loops take."""
+
+    def __init__(self, points: Array, shares: Array, dtype: str, negligible: float) -> None:
+        self.points, self.shares, self.negligible = points.astype(dtype), shares, negligible
+        self.ends = self.points[-1, -1] + 1j * self.points[0, 0]
+        self.middle = self.points[0, np.searchsorted(shares[0, :, 0].cumsum(), 0.5)]
+        self._last: tuple[Weights, Array] | None = None
+
+    def masses(self, weights: Weights) -> Array:
+        """Events × points. They are kept, as all cells take the same block in turn."""
+        if self._last is None or self._last[0] is not weights:
+            each = self.shares[np.arange(len(weights.plain)) % len(self.shares)] * weights.rows[:2].T[:, None]
+            self._last = weights, np.ascontiguousarray(each, "float32").view("complex64")[..., 0]
+        return self._last[1]
+
+
 class _Histogram:
     def __init__(self, scale: LevelScale, layers: int) -> None:
         from . import histograms  # Late, so that only workers load the compiler.
@@ -46,6 +74,16 @@ class _Histogram:
         self.loops, self.scale = histograms, scale
         self.counts, self.axes = np.zeros((len(scale.lows), layers, BINS), "float32"), np.zeros((len(scale.lows), 6))
         self.axes[:, 4], self.axes[:, 5] = scale.lows, _LEAST_REACH * (scale.highs - scale.lows)
+
+    def add(self, cells: slice, spreads: Spreads, rule: "_Rule", weights: Weights, cuts: Array | float) -> None:
+        axes, layers, dtype = self.axes[cells], self.counts[cells], spreads[0].dtype
+        low, high = np.full((2, len(axes)), [[np.inf], [-np.inf]], dtype)
+        self.loops.find_spans(*spreads, rule.ends, weights.plain > rule.negligible, low, high)
+        self.loops.fit_axes(*spreads[:2], weights.plain, low, high, self.scale.floor, axes, layers)
+        wet = (self.scale.floor < high) & (high < np.inf)
+        origin, step, _, _, pivot, reach = np.where(wet, axes.T, 1)
+        rulers = np.array([np.where(wet, cuts, np.inf), pivot, 1 / reach, origin, 1 / step], dtype)
+        self.loops.add_points(*spreads, rule.points, rule.masses(weights), rulers, layers)
 
     def quantiles(self, layer: int, tails: Array) -> Array:
         """Tails × cells: the outputs with so much weight above them."""
@@ -73,24 +111,48 @@ class SourceLevels:
     """One source's events, binned by their value in each cell."""
 
     def __init__(
-        self, question: Question, source: Source, scale: LevelScale, points: tuple[Array, Array] | None
+        self,
+        question: Question,
+        source: Source,
+        scale: LevelScale,
+        points: tuple[Array, Array] | None,
+        dtype: str,
+        cut: bool,
     ) -> None:
         """`points` are those of `Exceedance.quadrature`, or None where medians are counted."""
-        self.points, calibrated = points or (), points is not None
-        self.source, self.scale, self.negligible = source, scale, _NEGLIGIBLE * source.tails.min()
+        self.rule, calibrated = _Rule(*(points or _MEDIAN), dtype, _NEGLIGIBLE * source.tails.min()), points is not None
+        self.source, self.scale = source, scale
         self.central = _Histogram(scale, 2 + calibrated)
         self.sides = [] if calibrated else [_Histogram(scale, 1) for _ in question.ends]
+        self.cuts = np.full(len(scale.lows), np.nan if cut and calibrated else scale.floor)
+        """Latent values; NaN until the first block has come."""
 
     def add_values(self, cells: slice, weights: Weights, values: Array, side: int | None = None) -> None:
-        own = self.central if side is None else self.sides[side]
-        bins = self.negligible, self.scale.floor, own.axes[cells], own.counts[cells]
-        own.loops.add_to_histograms(values, weights.plain, *bins)
+        spreads = values, np.zeros_like(values), np.zeros(values.shape, "uint32")
+        (self.central if side is None else self.sides[side]).add(cells, spreads, self.rule, weights, self.scale.floor)
 
-    def add_spreads(self, cells: slice, weights: Weights, *spreads: Array) -> None:
-        """From the samples' means, scales and classes."""
-        own = self.central
-        bins = self.negligible, self.scale.floor, own.axes[cells], own.counts[cells]
-        own.loops.add_spreads_to_histograms(*spreads, *self.points, weights.plain, weights.shared, *bins)
+    def add_spreads(self, cells: slice, weights: Weights, spreads: Spreads) -> None:
+        if np.isnan(self.cuts[cells.start]):
+            self.cuts[cells] = self._cut(weights.plain, *spreads)
+        self.central.add(cells, spreads, self.rule, weights, self.cuts[cells])
+
+    def _cut(self, weights: Array, mean: Array, scale: Array, classes: Array) -> Array:
+        """A value that enough of these events exceed as likely as not, by bisection."""
+        values, total, floor = mean + self.rule.middle.take(classes) * scale, weights.sum(), self.scale.floor
+        enough = _SPARE_TAILS * (self.source.tails.max() + self.source.doubted + 2 * self.source.unseen) * total
+        enough += _SPARE_EVENTS * (weights @ weights) / max(total, 1e-30)
+        low, high, cuts = np.maximum(values.min(axis=0), floor), values.max(axis=0), np.full(values.shape[1], floor)
+        for _ in range(_CUT_STEPS):
+            safe = weights @ (values > (middle := (low + high) / 2)).astype(weights.dtype) > enough
+            low, high, cuts = np.where(safe, middle, low), np.where(safe, high, middle), np.where(safe, middle, cuts)
+        return np.maximum(cuts, floor)
+
+    def whole_above(self) -> Array:
+        """For each cell: the output above which no bin has lost anything to the cut."""
+        found, tops = np.full(len(self.scale.fixed), -np.inf), np.empty(len(self.cuts))
+        self.central.loops.bin_tops(self.central.axes, self.cuts, tops)
+        found[self.scale.varying] = np.where(self.cuts > self.scale.floor, self.scale.to_output(tops), -np.inf)
+        return found
 
     @contextmanager
     def replicate(self) -> Iterator[None]:
@@ -100,11 +162,14 @@ class SourceLevels:
 
     def curves(self, side: int) -> tuple[Curve, Curve]:
         """`Sums.sides` and `Sums.variance`, at any values."""
+        return (self.sides[side].curve(0, self.source.replicates), np.zeros_like) if self.sides else self._curves
+
+    @cached_property
+    def _curves(self) -> tuple[Curve, Curve]:
         replicates = self.source.replicates
-        if self.sides:
-            return self.sides[side].curve(0, replicates), np.zeros_like
         return self.central.curve(_POOLED, replicates), self.central.curve(_VARIANCE, replicates, 0.0)
 
+    @cached_property
     def reach(self) -> Array:
         """The lowest and the highest output of each cell."""
         tails = np.array([2.0 * self.source.replicates, 0.0])
@@ -134,6 +199,13 @@ class Levels:
             if question.return_periods:
                 maps[f"return_level{ending}"] = values[split:]
         return maps
+
+    def misread(self, maps: dict[str, Array]) -> Array:
+        """The cells in which one of `maps`, or a replicate's level, may have been read below a cut."""
+        whole = np.max([source.whole_above() for source in self.sources], axis=0)
+        read = [values for name, values in maps.items() if "level" in name and "error" not in name] + self.replicates
+        lowest = np.vstack([values.reshape(-1, len(whole)) for values in read]).min(axis=0)
+        return np.flatnonzero(~(lowest > whole) & (whole != -np.inf))
 
     def _central(self, layer: int) -> Array:
         """Where the sources' event probabilities, each as a share of its own tail, add up to one."""
@@ -176,7 +248,7 @@ class Levels:
             events, variances = ([pair[which](values) for pair in curves] for which in (0, 1))
             return often_enough(events, variances) == bool(side)
 
-        reaches = np.array([source.reach() for source in self.sources])
+        reaches = np.array([source.reach for source in self.sources])
         lowest, highest = reaches[:, 0].min(axis=0), reaches[:, 1].max(axis=0)
         highest = highest if self.ceiling is None else self.ceiling
         start = np.clip(np.where(np.isnan(level), lowest, level), lowest, highest)

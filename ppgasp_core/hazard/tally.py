@@ -1,6 +1,7 @@
 """Adds up one source's events for some cells. Nothing here grows with the number of events."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,30 @@ from .question import Question, Source
 class Weights:
     """A block's weights, scaled so that each replicate's add up to one."""
 
-    plain: Array
-    outside: Array
-    """The same, but zero for samples inside the design."""
-    doubted: Array
+    rows: Array
+    """`plain`, `shared`, and `plain` again for just the events outside the design and for the doubted ones."""
     cases: Array | None
-    shared: Array
-    """What turns p(1 − p) into variance: an event errs by itself, and partly with those of the same nearest run."""
+
+    @property
+    def plain(self) -> Array:
+        return self.rows[0]
+
+    @property
+    def shared(self) -> Array:
+        """What turns p(1 − p) into variance: an event errs by itself, and partly with those of the same nearest run."""
+        return self.rows[1]
+
+
+class Chances(NamedTuple):
+    cells: slice
+    """Of the counted ones."""
+    events: Array
+    """Of a block."""
+    side: int | None
+    """None for the map itself, or else an end of the events' intervals."""
+    threshold: int
+    values: Array
+    """Those events × cells."""
 
 
 @dataclass(frozen=True)
@@ -85,49 +103,27 @@ class Tally:
 
         self.counting, self.question, self.source = counting, question, source
         self.always, self.counted = always, counted
-        self.current, self.outside, self.doubted, self.variance = np.zeros((4, len(counted), len(always)))
+        self.totals = np.zeros((len(always), 4, len(counted)))
+        """Thresholds × `Weights.rows` × cells. The first row is of the current replicate alone."""
         self.sides: dict[int, Array] = {}
         self.cases: dict[int | None, Array] = {}
         """Under each draw of what was learned: for each of the sides, and under None for the map itself."""
         self.replicates: list[Array] = []
 
-    def add_chances(self, cells: slice, index: int, weights: Weights, chances: Array, side: int | None = None) -> None:
-        """Count a block of cells × samples, for one threshold."""
-        if side is None:
-            sums = np.zeros((len(chances), 4))
-            self.counting.add_chances(chances, weights.plain, weights.outside, weights.doubted, weights.shared, sums)
-            for total, part in zip((self.current, self.outside, self.doubted, self.variance), sums.T, strict=True):
-                total[cells, index] += part
-        else:
-            self._side(side)[cells, index] += chances @ weights.plain
+    def add(self, chances: Chances, weights: Weights) -> None:
+        cells, events, side, index, values = chances
+        if side is not None and side not in self.sides:
+            self.sides[side] = np.zeros_like(self.totals[:, :1], order="C")
+        totals = self.totals if side is None else self.sides[side]
+        self.counting.add_chances(values, events, weights.rows, cells.start, totals[index])
         if weights.cases is not None:
-            self._add_cases(side, cells, index, chances, weights.cases)
-
-    def add_values(
-        self, cells: slice, thresholds: Array, weights: Weights, values: Array, side: int | None = None
-    ) -> None:
-        """Count each event as 0 or 1 (GB Algorithm 1), for all thresholds × cells."""
-        parts = (weights.plain, self.current), (weights.outside, self.outside), (weights.doubted, self.doubted)
-        for own, mass in parts if side is None else [(weights.plain, self._side(side))]:
-            if own.any():
-                self.counting.add_exceedances(values, thresholds, own, mass[cells])
-        if weights.cases is not None:
-            for index, threshold in enumerate(thresholds):
-                self._add_cases(side, cells, index, values > threshold[:, None], weights.cases)
-
-    def _side(self, side: int) -> Array:
-        if side not in self.sides:
-            self.sides[side] = np.zeros_like(self.current)
-        return self.sides[side]
-
-    def _add_cases(self, side: int | None, cells: slice, index: int, chances: Array, cases: Array) -> None:
-        if side not in self.cases:
-            self.cases[side] = np.zeros((*self.current.shape, CASES), "float32")
-        self.cases[side][cells, index] += chances.astype("float32", copy=False) @ cases
+            if side not in self.cases:
+                self.cases[side] = np.zeros((*self.totals[:, 0].shape, CASES), "float32")
+            self.cases[side][index, cells] += values.T.astype("float32", copy=False) @ weights.cases[events]
 
     def end_replicate(self) -> None:
-        self.replicates.append(self.current)
-        self.current = np.zeros_like(self.current)
+        self.replicates.append(self.totals[:, 0].copy())
+        self.totals[:, 0] = 0
 
     def sums(self) -> Sums:
         if len(self.counted) == self.always.shape[1]:
@@ -142,17 +138,17 @@ class Tally:
 
     def _counted_sums(self) -> Sums:
         def mean(total: Array) -> Array:
-            return np.minimum(total.swapaxes(0, 1) / self.source.replicates, 1)
+            return np.minimum(total / self.source.replicates, 1)
 
         return Sums._of(
             self.question,
             self.source,
             mean(np.sum(self.replicates, axis=0)),
-            np.hypot(standard_error(self.replicates).T, self.source.unseen),
-            mean(self.outside),
-            mean(self.doubted),
-            mean(self.variance),
-            {side: mean(total) for side, total in self.sides.items()},
+            np.hypot(standard_error(self.replicates), self.source.unseen),
+            mean(self.totals[:, 2]),
+            mean(self.totals[:, 3]),
+            mean(self.totals[:, 1]),
+            {side: mean(total[:, 0]) for side, total in self.sides.items()},
             {side: mean(total) for side, total in self.cases.items()},
         )
 

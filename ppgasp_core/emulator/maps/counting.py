@@ -15,6 +15,7 @@ from ...hazard.probabilities import probability_maps
 from ...hazard.question import Question
 from ...hazard.tally import Tally, Weights
 from .counter import Counter
+from .patches import alike_together
 from .stream import EventBlock, EventStream
 
 
@@ -51,9 +52,12 @@ class Count:
             yield slice(start, start := start + len(block.x)), block, weights
 
     def counters(self, models: Sequence[Model], runs: Sequence[Array]) -> list[Counter]:
-        types = [self.streams[self.emulators.index(at)].dtype for at in range(len(models))]
-        each = zip(models, runs, self.exceedances, types, strict=True)
-        return [Counter(model, y, self.thresholds, own, self.question.interval, dtype) for model, y, own, dtype in each]
+        streams, interval = (
+            [self.streams[self.emulators.index(at)] for at in range(len(models))],
+            self.question.interval,
+        )
+        each = zip(models, runs, self.exceedances, streams, strict=True)
+        return [Counter(model, y, self.thresholds, own, interval, stream) for model, y, own, stream in each]
 
     def run(
         self, tallies: list[Tally], add: Callable[[int, slice, EventBlock, Weights], None], levels: Levels | None = None
@@ -77,7 +81,8 @@ def hazard_maps(count: Count, models: Sequence[Model], runs: Sequence[Array]) ->
     varying = np.any([varies(model.transform.dry.snapped(y)) for model, y in zip(models, runs, strict=True)], axis=0)
     maps: dict[str, Array] = {}
     dtype, most = np.result_type(*(y.dtype for y in runs), "float32"), CELLS_AT_ONCE // len(count.streams)
-    for cells in np.flatnonzero(varying), np.flatnonzero(~varying):
+    order = alike_together(runs[0])
+    for cells in order[varying[order]], np.flatnonzero(~varying):
         for part in np.array_split(cells, -(-len(cells) // most)) if len(cells) else []:
             for name, values in _maps(count, models, [y.take(part, axis=1) for y in runs]).items():
                 if name not in maps:
@@ -86,24 +91,29 @@ def hazard_maps(count: Count, models: Sequence[Model], runs: Sequence[Array]) ->
     return maps
 
 
-def _maps(count: Count, models: Sequence[Model], runs: list[Array]) -> dict[str, Array]:
+def _maps(count: Count, models: Sequence[Model], runs: list[Array], cut: bool = True) -> dict[str, Array]:
     question, counters = count.question, count.counters(models, runs)
     own = [counters[emulator] for emulator in count.emulators]
     tallies = [Tally(question, source, c.always, c.varying) for source, c in zip(question.sources, own, strict=True)]
-    levels = _levels(count, own, [runs[at] for at in count.emulators]) if question.level_rates.size else None
+    levels = _levels(count, own, [runs[at] for at in count.emulators], cut) if question.level_rates.size else None
 
     def add(source: int, _: slice, block: EventBlock, weights: Weights) -> None:
-        own[source].count(block, weights, tallies[source], levels.sources[source] if levels else None)
+        for chances in own[source].chances(block, (levels.sources[source], weights) if levels else None):
+            tallies[source].add(chances, weights)
 
-    return count.run(tallies, add, levels)
+    maps = count.run(tallies, add, levels)
+    if levels and len(misread := levels.misread(maps)):
+        for name, values in _maps(count, models, [y.take(misread, axis=1) for y in runs], cut=False).items():
+            maps[name][..., misread] = values
+    return maps
 
 
-def _levels(count: Count, counters: list[Counter], runs: list[Array]) -> Levels:
+def _levels(count: Count, counters: list[Counter], runs: list[Array], cut: bool) -> Levels:
     """From each source's counter and runs."""
     question, sources = count.question, []
     for source, counter, stream in zip(question.sources, counters, count.streams, strict=True):
         points = counter.exceedance.quadrature(source.tails.min(), stream.count) if counter.exceedance else None
-        sources.append(SourceLevels(question, source, counter.level_scale(), points))
+        sources.append(SourceLevels(question, source, counter.level_scale(), points, stream.dtype, cut))
     limits = [source.ceiling for source in question.sources if source.ceiling]
     growth, spread = np.max(limits or [(0, 0)], axis=0)
     ceiling = np.max([y.min(axis=0) + growth * np.maximum(np.ptp(y, axis=0), spread) for y in runs], axis=0)

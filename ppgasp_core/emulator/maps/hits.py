@@ -58,21 +58,21 @@ class Hits:
             np.maximum.at(least[-1].T, place[~varies[-1]], counter.always.T[cell[~varies[-1]]])
         self.counted = np.union1d(place[np.any(varies, axis=0)], np.flatnonzero(np.any(least, axis=(0, 1))))
         """The places that an event can hit."""
-        self.least = [each[:, self.counted, None] for each in least]
+        self.least = [each[:, None, self.counted] for each in least]
         self.pairs = []
         for counter, own in zip(self.counters, varies, strict=True):
             pairs = np.array([np.searchsorted(counter.varying, cell[own]), np.searchsorted(self.counted, place[own])])
             self.pairs.append(np.ascontiguousarray(pairs[:, np.argsort(pairs[0])]))
 
     def of(self, source: int, _: slice, block: EventBlock) -> Array:
-        """`Count.sides` × thresholds × counted places × events."""
+        """`Count.sides` × thresholds × events × counted places."""
         count, emulator = self.count, self.count.emulators[source]
         counter, (cells, places) = self.counters[emulator], self.pairs[emulator]
-        hits = np.empty((len(count.sides), *self.least[emulator].shape[:2], len(block.x)), count.streams[source].dtype)
+        shape = len(count.sides), len(count.thresholds), len(block.x), len(self.counted)
+        hits = np.empty(shape, count.streams[source].dtype)
         hits[:] = self.least[emulator]
-        for some, side, index, chances in counter.chances(block):
+        for some, events, side, index, chances in counter.chances(block):
             own = slice(*np.searchsorted(cells, [some.start, some.stop]))
-            counter.loops.raise_hits(
-                chances, cells[own] - some.start, places[own], hits[count.sides.index(side), index]
-            )
+            pairs = (cells[own] - some.start).astype("uint32"), places[own].astype("uint32")
+            counter.loops.raise_hits(chances, events, *pairs, hits[count.sides.index(side), index])
         return hits

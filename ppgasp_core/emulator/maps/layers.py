@@ -12,7 +12,7 @@ from ...gp.arrays import Array
 from ...gp.prediction.model import Model
 from ...hazard.counting_limits import CELLS_AT_ONCE, HITS_AT_ONCE, OUTCOMES
 from ...hazard.sampling import BLOCK_SAMPLES
-from ...hazard.tally import Tally, Weights
+from ...hazard.tally import Chances, Tally, Weights
 from ...results.base import Json
 from ...surface.cover import Cover, counted
 from ..places.layer import Layer
@@ -140,12 +140,12 @@ def count_batch(batch: _Batch, runs: Runs, job: Job, *models: Model) -> Totals:
 def count_piece(piece: Cover, scored: bool, runs: Runs, job: Job, *models: Model) -> Totals:
     """The piece's hits in all events."""
     count, readers, totals = job.count, list(map(CellReader, job.runs(runs))), Totals()
-    best = np.zeros((len(count.sides), len(count.thresholds), 1, count.events), "float32")
+    best = np.zeros((len(count.sides), len(count.thresholds), count.events, 1), "float32")
     for part in _cut(piece, _cells_at_once(job.runs(runs))):
         hits = Hits(count, models, readers, part)
         for source, stream in enumerate(count.streams if len(hits.counted) else ()):
             for events, block, _ in chain(*(count.blocks(source, each) for each in range(stream.replicates))):
-                np.maximum(best[..., events], hits.of(source, events, block), out=best[..., events])
+                np.maximum(best[:, :, events], hits.of(source, events, block), out=best[:, :, events])
         own = [y[:, hits.modelled] for y in hits.runs], hits.areas[hits.modelled]
         totals.add(Totals({"extent": hits.extent} | (job.left_out(models, *own) if scored else {})))
     return Totals(totals.sums, {"hits": best})
@@ -153,7 +153,7 @@ def count_piece(piece: Cover, scored: bool, runs: Runs, job: Job, *models: Model
 
 def count_pieces(batch: _Batch, pieces: Totals, job: Job) -> Totals:
     hits, extent = pieces.maxima["hits"], pieces.sums["extent"]
-    return _summed(batch, job.count, lambda _, events, block: hits[..., events], np.flatnonzero(extent[0]), extent)
+    return _summed(batch, job.count, lambda _, events, block: hits[:, :, events], np.flatnonzero(extent[0]), extent)
 
 
 def _summed(batch: _Batch, count: Count, hits_of: HitsOf, hit: Array, extent: Array) -> Totals:
@@ -167,7 +167,7 @@ def _summed(batch: _Batch, count: Count, hits_of: HitsOf, hit: Array, extent: Ar
 
     def watch(source: int, events: slice, block: EventBlock, own: Weights, hits: Array) -> None:
         stream, shifts = count.streams[source], (np.arange(events.start, events.stop) + 0.5) * _GOLDEN % 1
-        classes[source] += hits[0] @ (own.plain[:, None] * block.marks) * (stream.share / stream.replicates)
+        classes[source] += hits[0].mT @ (own.plain[:, None] * block.marks) * (stream.share / stream.replicates)
         for at in np.ndindex(amounts.shape[:2]):
             add_amounts(hits[at], weights, shifts, amounts[at][events])
 
@@ -194,7 +194,8 @@ def tally_hits(
     def add(source: int, events: slice, block: EventBlock, weights: Weights) -> None:
         hits = np.ascontiguousarray(hits_of(source, events, block), weights.plain.dtype)
         for at, index in np.ndindex(hits.shape[:2]):
-            tallies[source].add_chances(slice(None), index, weights, hits[at, index], count.sides[at])
+            chances = Chances(slice(0, len(hit)), np.arange(len(block.x)), count.sides[at], index, hits[at, index])
+            tallies[source].add(chances, weights)
         if watch:
             watch(source, events, block, weights, hits)
 

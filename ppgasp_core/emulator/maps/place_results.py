@@ -182,7 +182,7 @@ def exposure_curves(amounts: Array, whole: bool, job: Job) -> list[ExposureCurve
 
     def hits(_: int, events: slice, block: object) -> Array:
         # Sums of the same weights in another order differ by rounding.
-        return np.mean(exposed[:, :, None, events] > (1 + 1e-9) * along[:, :, None, None], axis=-1)
+        return np.mean(exposed[:, :, events, None] > (1 + 1e-9) * along[:, None, :, None], axis=-1)
 
     maps, curves = tally_hits(job.count, hits, np.arange(along.shape[1]), np.ones(along.shape[1], bool)), []
     for index, own in enumerate(along):

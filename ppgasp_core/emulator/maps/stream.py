@@ -107,13 +107,13 @@ class EventBlock:
         }
 
 
-def narrowed(matrix: Matrix, dtype: DTypeLike) -> Matrix:
+def narrowed(matrix: Matrix, dtype: DTypeLike, runs_axis: int = 1) -> Matrix:
     if sparse.issparse(matrix):
         return sparse.csr_array(matrix, dtype=dtype)
     matrix = np.array(matrix, dtype=dtype, order="C")
     if dtype == "float32":
         sizes = np.abs(matrix)
-        matrix[sizes < _NEGLIGIBLE * np.minimum(sizes.max(axis=1, keepdims=True, initial=0), 1)] = 0
+        matrix[sizes < _NEGLIGIBLE * np.minimum(sizes.max(axis=runs_axis, keepdims=True, initial=0), 1)] = 0
     return matrix
 
 
@@ -171,7 +171,8 @@ class EventStream:
             plain = (block.weights / total).astype(self.dtype)
             cases = None if block.case_weights is None else (block.case_weights / case_totals).astype("float32")
             shared = plain * (plain * (self.share / self.replicates) + SHARED_ERROR * block.crowd)
-            yield block, Weights(plain, plain * block.outside[:, -1], plain * block.doubted, cases, shared)
+            rows = np.array([plain, shared, plain * block.outside[:, -1], plain * block.doubted], self.dtype)
+            yield block, Weights(rows, cases)
 
 
 def event_stream(place: Workplace, fitted: Fitted, recipe: Recipe, position: int, sources: int) -> EventStream:
