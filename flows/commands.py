@@ -1,19 +1,36 @@
 """What each command does. Results go to stdout, progress to stderr."""
 
 from argparse import Namespace
+from collections.abc import Callable
+from functools import wraps
 
+from ppgasp_core.cluster.template import template
 from ppgasp_core.errors import InputError
 from ppgasp_core.progress import Progress, TerminalProgress, printable
+from ppgasp_core.study.ahead import import_all
 
 __all__ = ["TerminalProgress", "printable"]
+_Command = Callable[[Namespace, Progress], int | None]
 
 
 def _show(result: object) -> None:
     print(printable(str(result)))
 
 
+def _with_workers(command: _Command) -> _Command:
+    """For a command that may start local workers: their imports begin at once, beside its own."""
+
+    @wraps(command)
+    def run(options: Namespace, progress: Progress) -> int | None:
+        with template("ppgasp_core.study.in_template"):
+            return command(options, progress)
+
+    return run
+
+
 def _run(path: str, workdir: str | None, direct: bool, force: bool, progress: Progress) -> None:
     if direct:
+        import_all("ppgasp_core.study.runner")
         from ppgasp_core.study.runner import run_stages
         from ppgasp_core.study.study_file import load_study
 
@@ -24,10 +41,12 @@ def _run(path: str, workdir: str | None, direct: bool, force: bool, progress: Pr
         _show(run_with_prefect(path, workdir, force, progress))
 
 
+@_with_workers
 def run(options: Namespace, progress: Progress) -> None:
     _run(options.study, options.workdir, options.direct, options.force, progress)
 
 
+@_with_workers
 def simulate(options: Namespace, progress: Progress) -> None:
     if options.direct:
         from ppgasp_core.study.simulation import simulate_study
@@ -40,6 +59,7 @@ def simulate(options: Namespace, progress: Progress) -> None:
         _show(simulate_with_prefect(options.study, options.workdir, progress))
 
 
+@_with_workers
 def demo(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.demo import DEMOS, write_demo
 
@@ -47,7 +67,9 @@ def demo(options: Namespace, progress: Progress) -> None:
     _run(write_demo(options.out or DEMOS[options.name].out, options.name), None, options.direct, False, progress)
 
 
+@_with_workers
 def stage(options: Namespace, progress: Progress) -> None:
+    import_all("ppgasp_core.study.runner")
     from ppgasp_core.study.runner import run_stages
     from ppgasp_core.study.study_file import load_study
 

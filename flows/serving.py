@@ -8,16 +8,12 @@ import logging
 import os
 import signal
 import socket
-import subprocess
-import sys
-import time
-import urllib.request
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from ppgasp_core.errors import ClusterError, InputError
+from ppgasp_core.errors import InputError
 from ppgasp_core.study.preflight import check_settings
 from ppgasp_core.progress import Progress, printable
 from ppgasp_core.study.session import Session
@@ -25,7 +21,8 @@ from ppgasp_core.paths import absolute
 from ppgasp_core.store.workdir import Workdir
 from ppgasp_core.study.study_file import load_study, slug
 
-_START_SECONDS = 240
+from .server_process import started_server
+
 _POLL_SECONDS = 2
 
 
@@ -92,8 +89,6 @@ def _server(host: str, port: int, secret: str | None, progress: Progress) -> Ite
     reached = {"0.0.0.0": environment.LOOPBACK, "::": "::1"}.get(host, host)
     origin = f"http://{f'[{reached}]' if ':' in reached else reached}:{port}"
     progress.note("Starting the Prefect server, which can take half a minute the first time")
-    os.makedirs(environment.prefect_home(), exist_ok=True)
-    log = os.path.join(environment.prefect_home(), "ppgasp-server.log")
     defaults = {
         "PREFECT_SERVER_UI_API_URL": "/api",
         # Otherwise any web page open in the user's browser could call the API.
@@ -101,36 +96,12 @@ def _server(host: str, port: int, secret: str | None, progress: Progress) -> Ite
         "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "10",
     }
     start = ["server", "start", "--host", host, "--port", str(port), "--analytics-off"]
-    with open(log, "w") as output:
-        server = subprocess.Popen(
-            [sys.executable, "-m", f"{__package__}.tethered", *start],
-            env=defaults | os.environ | {"PREFECT_API_URL": f"{origin}/api"},
-            stdin=subprocess.PIPE,
-            stdout=output,
-            stderr=output,
-            # Ctrl-C must leave it up until the runs are cancelled and the schedules paused.
-            start_new_session=True,
-        )
-    try:
-        _await_health(f"{origin}/api/health", server, log)
+    variables = defaults | os.environ | {"PREFECT_API_URL": f"{origin}/api"}
+    with started_server(start, f"{origin}/api", "ppgasp-server.log", variables) as server:
+        server.await_health()
         if secret:
             os.environ["PREFECT_API_AUTH_STRING"] = secret
-        yield f"{origin}/api"
-    finally:
-        server.terminate()
-        try:
-            server.wait(20)
-        except subprocess.TimeoutExpired:
-            server.kill()
-
-
-def _await_health(url: str, server: subprocess.Popen[bytes], log: str) -> None:
-    direct, deadline = urllib.request.build_opener(urllib.request.ProxyHandler({})), time.monotonic() + _START_SECONDS
-    while server.poll() is None and time.monotonic() < deadline:
-        with suppress(OSError), direct.open(url, timeout=5):
-            return
-        time.sleep(0.3)
-    raise ClusterError(f"The Prefect server did not start. See {log}.")
+        yield server.api
 
 
 def _serve(studies: dict[str, tuple[str, Session]], schedule: dict[str, Any], api: str) -> None:

@@ -1,16 +1,20 @@
-"""Prefect's command line, in a process that stops when its stdin closes, as it does when its parent dies.
+"""Prefect's command line or, given `embedded PORT`, the server of one run.
 
-A server that outlived a killed `ppgasp serve` would hold the port against the next one.
+It stops when its stdin closes, as it does when its parent dies. A server that outlived a killed `ppgasp serve` would
+hold the port against the next one.
 """
 
+import gc
 import os
 import runpy
 import signal
+import sys
 import threading
 import time
 
 import uvicorn
 
+from .environment import LOOPBACK
 from .patience import Patient
 
 _STOP_SECONDS = 20
@@ -24,9 +28,27 @@ def _stop_with_parent() -> None:
     os._exit(1)
 
 
+def _embedded(port: int) -> None:
+    """With no UI or scheduler. It is started before anyone knows whether a profile names a server."""
+    # A quarter of the start-up would go to collecting garbage, of which there is none.
+    gc.disable()
+    from prefect.settings import get_current_settings
+
+    if not get_current_settings().api.url:
+        from prefect.server.api.server import create_app
+
+        app = create_app(ephemeral=True, final=True)
+        gc.freeze()
+        gc.enable()
+        uvicorn.run(app, host=LOOPBACK, port=port, log_level="error", lifespan="on")
+
+
 if __name__ == "__main__":
     threading.Thread(target=_stop_with_parent, daemon=True).start()
-    # The command has no option for middleware.
-    serve = uvicorn.run
-    uvicorn.run = lambda app, **options: serve(Patient(app), **options)  # type: ignore[assignment]
-    runpy.run_module("prefect", run_name="__main__")
+    if sys.argv[1] == "embedded":
+        _embedded(int(sys.argv[2]))
+    else:
+        # The command has no option for middleware.
+        serve = uvicorn.run
+        uvicorn.run = lambda app, **options: serve(Patient(app), **options)  # type: ignore[assignment]
+        runpy.run_module("prefect", run_name="__main__")

@@ -76,6 +76,10 @@ class ClusterSettings(Settings):
         return self.kind in ("slurm", "pbs")
 
     @property
+    def starts_local_workers(self) -> bool:
+        return self.kind == "local" and not self.address
+
+    @property
     def worker_count(self) -> int:
         if self.kind == "inline":
             return 1

@@ -12,6 +12,7 @@ from typing import Any
 from ..errors import ClusterError, InputError
 from .pool import InlinePool, Pool
 from .settings import LOOPBACK, NEVER_PAUSE, QUIET_SCHEDULER, ClusterSettings
+from .template import has_template, variables_kept, worker_variables
 
 _CONNECT_SECONDS = 30
 
@@ -30,7 +31,8 @@ def open_pool(settings: ClusterSettings, shared_folder: str, local_folder: str) 
     from .workers import worker_check
 
     with ExitStack() as stack:
-        stack.enter_context(_environment_kept())
+        # Dask sets the workers' variables in this process too.
+        stack.enter_context(variables_kept())
         stack.enter_context(_quiet("distributed", "dask_jobqueue", "tornado.application"))
         source: Source
         if settings.address:
@@ -50,15 +52,13 @@ def open_pool(settings: ClusterSettings, shared_folder: str, local_folder: str) 
 
 
 def _configuration(settings: ClusterSettings) -> dict[str, Any]:
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), settings.threads)
     return {
         # It would thin the broadcast model back to one copy.
         "distributed.scheduler.active-memory-manager.start": False,
         "distributed.worker.profile.enabled": False,
         **NEVER_PAUSE,
-        # Dask's own setting returns every freed array to the system, and pays to fault it in again.
-        "distributed.nanny.pre-spawn-environ": threads
-        | {"MALLOC_TRIM_THRESHOLD_": 1 << 27, "MALLOC_MMAP_THRESHOLD_": 1 << 25},
+        "distributed.nanny.pre-spawn-environ": worker_variables(settings.threads),
+        **({"distributed.worker.multiprocessing-method": "forkserver"} if has_template() else {}),
     }
 
 
@@ -108,18 +108,6 @@ def _join(settings: ClusterSettings) -> Any:
             f"cluster.address: no scheduler answers at {settings.address} ({error.__cause__ or error}). "
             "Check that it runs, and that the address and certificates are its own."
         ) from error
-
-
-@contextmanager
-def _environment_kept() -> Iterator[None]:
-    """Dask sets the workers' variables in this process too."""
-    before = dict(os.environ)
-    try:
-        yield
-    finally:
-        for name in set(os.environ) - set(before):
-            del os.environ[name]
-        os.environ.update(before)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.special import bdtrc
 
 from .arrays import Array
 from .dimensions import Dimensions, spans_of, unrolled
@@ -85,8 +86,6 @@ def _twins(points: Array, inputs: int) -> Array:
 
     So runs are twins at the widest ratio that far more of them have than chance would give.
     """
-    from scipy.stats import binom
-
     unique, same = np.unique(points.round(12) + 0.0, axis=0, return_inverse=True)
     count, labels = len(unique), np.arange(len(unique))
     if count > 5:
@@ -94,7 +93,7 @@ def _twins(points: Array, inputs: int) -> Array:
         ratios = np.where(distances[:, :-1] < _TWINS_REACH, distances[:, :-1] / distances[:, 1:], 1)
         for rarity in (*_RARITIES, _CHANCE / count):
             close = ratios.min(axis=1) < min(0.5, rarity ** (1 / inputs))
-            if binom.sf(close.sum() // 2 - 1, count // 2, min(1, 2 * rarity)) < _CHANCE or rarity < _RARITIES[-1]:
+            if bdtrc(close.sum() // 2 - 1, count // 2, min(1, 2 * rarity)) < _CHANCE or rarity < _RARITIES[-1]:
                 rows, near = np.nonzero(close[:, None] & (np.arange(ratios.shape[1]) <= ratios.argmin(axis=1)[:, None]))
                 links = sparse.coo_array((np.ones(len(rows)), (rows, found[rows, near])), shape=(count, count))
                 joined = connected_components(links, directed=False)[1]

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -119,6 +119,15 @@ def data_uri(figure: Figure) -> Picture:
     picture = Picture("data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode())
     picture.key = key
     return picture
+
+
+Drawing = Callable[[], Figure]
+"""It may be sent to a worker."""
+
+
+@styled()
+def drawn(drawing: Drawing) -> Picture:
+    return data_uri(drawing())
 
 
 def with_units(label: str, units: str | None) -> str:

@@ -6,6 +6,7 @@ import html
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import resources
 from itertools import product
 from typing import Any
@@ -15,6 +16,7 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
 from ..results.base import Json
 from ..results.hazard import ExposedPlace, HazardSummary
@@ -23,11 +25,11 @@ from ..results.validation import MapScore, Scores
 from . import charts, words
 from .atlas import CASES, StoredMaps, atlas_of
 from .causes import causes
-from .drawing import GREY, Picture, Terrain, data_uri, hillshade, is_picture
+from .drawing import GREY, Drawing, Picture, Terrain, hillshade, is_picture
 from .findings import Findings, cases, located
 from .hazard_figures import CHANCES, LOG_CLASSES, RAMPS, RARE, cases_figure, chance_figure, level_figure
 from .packing import pack_array, pack_json
-from .quality import quality_figures
+from .quality import quality_drawings
 from .valleys import Valleys, draw_valleys, pack_valleys
 
 MOST_BYTES = 9_800_000
@@ -85,23 +87,33 @@ def _marked(hazard: HazardSummary) -> list[ExposedPlace]:
     return [place for each in hazard.exposure.values() for place in each.most_exposed[:_MARKED_PLACES]][:_MOST_ROWS]
 
 
-def _hazard_figures(hazard: HazardContent, units: str | None, terrain: Terrain | None) -> dict[str, Picture]:
+def _hazard_drawings(hazard: HazardContent, units: str | None, terrain: Terrain | None) -> dict[str, Drawing]:
     summary, maps = hazard.summary, hazard.main_maps.isel(years=0, threshold=0)
-    marks = summary.sites, _marked(summary)
+    around = terrain, summary.sites, _marked(summary)
     title = words.chance_title(summary.years[0], summary.thresholds[0], units and words.shortened(units, 20))
-    figures = {"chance": chance_figure(maps["probability"], title, terrain, *marks)}
+    figures = {"chance": partial(chance_figure, maps["probability"], title, *around)}
     if "probability_upper" in maps:
-        figures["cases"] = cases_figure(maps, terrain)
+        figures["cases"] = partial(cases_figure, maps, terrain)
     if "return_level" in maps:
         titles = [f"Exceeded once in {words.period(years)}" for years in maps["return_period"].values.tolist()]
-        figures["return_level"] = level_figure(maps["return_level"], titles, terrain, *marks)
+        figures["return_level"] = partial(level_figure, maps["return_level"], titles, *around)
     if "level" in maps:
         titles = [f"Exceeded with a chance of {100 * (1 - quantile):.3g}%" for quantile in maps["quantile"].values]
-        figures["level"] = level_figure(maps["level"], titles, terrain, *marks)
-    if hazard.valleys:
-        for figure in figures.values():
-            draw_valleys(figure, hazard.valleys)
-    return {name: data_uri(figure) for name, figure in figures.items()}
+        figures["level"] = partial(level_figure, maps["level"], titles, *around)
+    return {name: partial(_with_valleys, drawing, hazard.valleys) for name, drawing in figures.items()}
+
+
+def _with_valleys(drawing: Drawing, valleys: Valleys | None) -> Figure:
+    figure = drawing()
+    if valleys:
+        draw_valleys(figure, valleys)
+    return figure
+
+
+def drawings(content: Content) -> dict[str, Drawing]:
+    """The figures that `render` needs. They take most of its time, and can be drawn side by side."""
+    found = quality_drawings(content.scores, content.validation_maps, content.validation_counts, content.terrain)
+    return found | (_hazard_drawings(content.hazard, content.units, content.terrain) if content.hazard else {})
 
 
 def _scenery(hazard: HazardContent, units: str | None, terrain: Terrain | None) -> Json:
@@ -151,10 +163,8 @@ def _asset(name: str) -> str:
     return (resources.files(__package__) / name).read_text("utf-8")
 
 
-def render(content: Content) -> str:
+def render(content: Content, figures: dict[str, Picture]) -> str:
     """Under `MOST_BYTES`: the maps are coarsened, and then the lists cut short, until the page measures so."""
-    quality = quality_figures(content.scores, content.validation_maps, content.validation_counts, content.terrain, None)
-    figures = {name: data_uri(figure) for name, figure in quality.items()}
     script = "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
     shown: dict[str, Any] = vars(content) | {
         "figures": figures,
@@ -167,7 +177,6 @@ def render(content: Content) -> str:
     periods = thresholds = 1
     if hazard := content.hazard:
         summary = hazard.summary
-        figures |= _hazard_figures(hazard, content.units, content.terrain)
         scenery = _scenery(hazard, content.units, content.terrain)
         images = [*figures.values(), *(image for section in content.sections for image in section.images)]
         room = MOST_BYTES - _TEXT_BYTES - sum(map(len, images)) - len(str(scenery))

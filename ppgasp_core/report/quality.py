@@ -1,6 +1,6 @@
 """Figures that show how far the emulator can be trusted."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import matplotlib as mpl
@@ -17,6 +17,7 @@ from .drawing import (
     BLUE,
     ORANGE,
     Colours,
+    Drawing,
     Terrain,
     add_colour_bar,
     draw_field,
@@ -33,26 +34,25 @@ from .lettering import code_points, make_legible
 _MOST_CURVES, _SMALLEST_CHANCE = 6, 1e-3
 
 
-@styled()
-def quality_figures(
-    scores: Scores,
-    maps: xr.Dataset,
-    counts: xr.Dataset,
-    terrain: Terrain | None,
-    stand_in: Callable[[str], str] | None = code_points,
-) -> dict[str, Figure]:
-    """`stand_in` replaces words that no font can draw. The page has its own."""
+def quality_drawings(
+    scores: Scores, maps: xr.Dataset, counts: xr.Dataset, terrain: Terrain | None
+) -> dict[str, Drawing]:
     units = maps["rmse"].attrs.get("units")
-    reliability = {"reliability": _reliability(scores.maps, units)} if scores.maps else {}
-    figures = reliability | {
-        "examples": _examples(scores, maps, terrain, units),
-        "maps": _error_maps(scores, maps, terrain, units),
-        "agreement": _agreement(scores, counts, units),
-        "residuals": _residuals(counts),
+    reliability: dict[str, Drawing] = {"reliability": partial(_reliability, scores.maps, units)} if scores.maps else {}
+    return reliability | {
+        "examples": partial(_examples, scores, maps, terrain, units),
+        "maps": partial(_error_maps, scores, maps, terrain, units),
+        "agreement": partial(_agreement, scores, counts, units),
+        "residuals": partial(_residuals, counts),
     }
-    if stand_in:
-        for figure in figures.values():
-            make_legible(figure, stand_in)
+
+
+@styled()
+def quality_figures(scores: Scores, maps: xr.Dataset, counts: xr.Dataset) -> dict[str, Figure]:
+    """For a notebook, which has no key to the words that no font can draw."""
+    figures = {name: drawing() for name, drawing in quality_drawings(scores, maps, counts, None).items()}
+    for figure in figures.values():
+        make_legible(figure, code_points)
     return figures
 
 
@@ -169,7 +169,7 @@ def _residuals(counts: xr.Dataset) -> Figure:
     figure, (histogram, quantiles) = new_figure(10.5, 3.4, 2)
     centres, count = counts["residual"].values, counts["residual_count"].values
     step, total = centres[1] - centres[0], max(1, count.sum())
-    histogram.bar(centres, count / total / step, step, color=BLUE)
+    histogram.stairs(count / total / step, np.append(centres, centres[-1] + step) - step / 2, fill=True, color=BLUE)
     histogram.plot(centres, np.exp(-(centres**2) / 2) / np.sqrt(2 * np.pi), color=ORANGE, label="standard normal")
     histogram.set(
         title="Standardised residuals, without dry values",

@@ -5,10 +5,12 @@ import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
+from multiprocessing.process import BaseProcess
 
 from .. import files
 from ..cluster.pool import InlinePool, Pool
 from ..cluster.start import open_pool
+from ..cluster.template import has_template, stop_template
 from ..emulator.saving import broadcast_model
 from ..emulator.tiles.in_stores import InStores
 from ..emulator.tiles.workplace import Fitted, HeldOut, Runs
@@ -26,6 +28,7 @@ from ..runs.simulator.rows import design_rows
 from ..runs.simulator.standing import Standing
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
+from .ahead import IN_BOTH, compiling, import_all
 from .inputs import open_saved, saved_inputs, table_inputs
 from .run_warnings import failure_warnings, run_warnings
 from .schema import PredictSettings, Study
@@ -57,6 +60,7 @@ class Session:
         self.running = False
         """Stages are being run. Looking at a study, or writing its manifest, is no reason to start a cluster."""
         self._cluster = ExitStack()
+        self._compiler: BaseProcess | None = None
 
     @cached_property
     def digests(self) -> FileDigests:
@@ -201,7 +205,19 @@ class Session:
             jobs = (
                 os.path.join(os.path.expanduser("~"), ".ppgasp", "jobs") if settings.queued else tempfile.gettempdir()
             )
+        if not settings.starts_local_workers:
+            stop_template()
+        elif has_template():
+            # The template is still importing the same, and the compiler too.
+            import_all(*IN_BOTH)
+            if (hazard := self.study.hazard) and "hazard" in self.planned:
+                self._compiler = self._cluster.enter_context(compiling(bool(hazard.levels or hazard.return_periods)))
         return self._cluster.enter_context(open_pool(settings, self.workdir.private("probes"), jobs))
+
+    def await_compiler(self) -> None:
+        """Otherwise the workers would compile the same loops again, and write to the cache at the same time."""
+        if self._compiler:
+            self._compiler.join()
 
     def pool_for(self, cells: int) -> Pool:
         """For light work: not worth starting a cluster for, unless the field is large."""

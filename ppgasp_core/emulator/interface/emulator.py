@@ -124,7 +124,7 @@ class Validation:
         """The report's diagnostic figures, by name."""
         from ...report.quality import quality_figures
 
-        return quality_figures(Scores.model_validate(self.scores), overview_of(self.data, "rmse"), self.data, None)
+        return quality_figures(Scores.model_validate(self.scores), overview_of(self.data, "rmse"), self.data)
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{key}={value:.4g}" for key, value in self.scores.items() if isinstance(value, float))

@@ -64,6 +64,7 @@ def build(session: Session, draft: Draft) -> Outcome:
     check_source_cells(session, events.settings, place.runs.geometry)
     for path, store in session.source_models.items():
         saved[path] = Emulated(broadcast_model(session.pool, store, stored_inputs(store)), store)
+    session.await_compiler()
     found = map_hazard(place, session.fitted(), events, session.study.resamples, saved)
     summary, store = found.summary, FieldStore(draft.out("hazard.zarr"))
     warnings = found.warnings + write_maps(session, draft, store, found.variables, events.settings)

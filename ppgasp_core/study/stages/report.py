@@ -53,8 +53,8 @@ REPORT = Stage(
 
 
 def _page(session: Session) -> str:
-    from ...report.drawing import Terrain
-    from ...report.page import Content, render
+    from ...report.drawing import Terrain, drawn
+    from ...report.page import Content, drawings, render
 
     study, validation = session.study, session.store("validation.zarr")
     geometry, scores = validation.geometry, Scores.model_validate(session.summary("validate")["scores"])
@@ -82,7 +82,9 @@ def _page(session: Session) -> str:
         hazard=_hazard_content(session, hazard, scores) if hazard else None,
         sections=sections(session),
     )
-    return render(content)
+    wanted = drawings(content)
+    pictures = dict(session.pool_for(0).map(drawn, wanted.values()))
+    return render(content, {name: pictures[drawing] for name, drawing in wanted.items()})
 
 
 def _hazard_content(session: Session, summary: HazardSummary, scores: Scores) -> "HazardContent":
