@@ -9,7 +9,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY ppgasp_core ppgasp_core
 COPY flows flows
 COPY deploy/prefect.yaml deploy/prefect.yaml
-RUN pip install --no-cache-dir -c constraints.txt ".[excel,r,s3]"
+RUN pip install --no-cache-dir -c constraints.txt ".[excel,gis,r,s3]"
 
 RUN useradd --create-home --uid 1000 ppgasp && install -d -o ppgasp /home/ppgasp/.prefect
 USER ppgasp

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .. import files
-from ..errors import InputError, listing, nearest
+from ..errors import InputError, import_extra, listing, nearest
 from .crs import crs_name, parse_crs, same_crs
 from .detection import detect
 from .field import Request
@@ -260,9 +260,9 @@ def _as_utf8(texts: Any) -> Any:
 
 
 def _through_gdal(path: str, layer: str | None) -> Features:
-    import pyogrio.raw
     import shapely
 
+    pyogrio = import_extra("pyogrio", "gis", "Reading a GeoPackage or a shapefile")
     with warnings.catch_warnings():
         # About measures that are dropped, and rings that are mended later.
         warnings.simplefilter("ignore")

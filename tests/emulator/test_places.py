@@ -4,6 +4,7 @@ import csv
 import json
 import sqlite3
 import struct
+import sys
 import zipfile
 from contextlib import closing
 
@@ -288,6 +289,19 @@ def test_results_are_written_beside_names_and_shapes(tmp_path):
     # GeoPackage puts its system and an envelope before the WKB.
     assert {struct.unpack("<i", blob[4:8]) for blob in blobs} == {(4326,)}
     assert shapely.equals(shapely.from_wkb([blob[40:] for blob in blobs]), moved(AREAS)).all()
+
+
+def test_only_reading_geopackages_and_shapefiles_needs_the_gis_extra(tmp_path, monkeypatch):
+    drawn, *others = (save(tmp_path / f"a.{form}") for form in ("geojson", "gpkg", "shp"))
+    for module in ("pyogrio", "pyogrio.raw"):
+        monkeypatch.setitem(sys.modules, module, None)
+    write_exposure(str(tmp_path), {"town": layer_of(drawn)}, {"town": results([1.0])})
+    assert (tmp_path / "town.gpkg").exists()
+    for path in others:
+        with pytest.raises(InputError, match=rf'hazard.exposure.town: .*{path.name}: .* pip install "\.\[gis\]"'):
+            layer_of(path)
+        with pytest.raises(InputError, match="hazard.regions.town: .* 'gis' extra"):
+            places(regions={"town": str(path)})
 
 
 def test_more_maps_than_a_layer_has_columns(tmp_path):
