@@ -24,9 +24,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
-	touch $@
+	@$(BIN)/python deploy/install.py
+	@touch $@
 
 .venv/installed-test: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[test]"
-	touch $@ .venv/installed
+	@$(BIN)/python deploy/install.py test
+	@touch $@ .venv/installed
