@@ -82,13 +82,13 @@ def with_uv(wanted: list[str]) -> bool:
         return False
     say("Installing with uv, then compiling to bytecode: about a minute.")
     constraints = [word for path in settings.get("constraint", "").split() for word in ("-c", path)]
-    # Uncompiled, the first study would be slow to start, and each of its workers too.
+    # Or else the first study would compile, in each of its processes; and every study, where Python writes no bytecode.
     command = [uv, "pip", "install", "--python", sys.executable, "--compile-bytecode", *constraints, *wanted]
     return succeeds(command, uv_environment(settings))
 
 
 def main(extras: list[str]) -> int:
-    what, size = ("ppgasp, all its extras and the test tools", 1.8) if "test" in extras else ("ppgasp", 1.2)
+    what, size = ("ppgasp, all its extras and the test tools", 1.8) if "test" in extras else ("ppgasp", 1.3)
     say(f"Installing {what} into {sys.prefix}, with NumPy, SciPy, Numba, Dask, GDAL and Prefect.")
     say(f"This is done once, and takes about {size} GB of disk.")
     wanted = [*CONSTRAINTS, "-e", f".[{','.join(extras)}]" if extras else "."]

@@ -75,6 +75,12 @@ def test_each_dependency_is_bounded_around_the_version_that_the_tests_run():
         assert version(need.name) in need.specifier, need
 
 
+def test_the_test_extra_has_all_the_others():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    names = {extra: {Requirement(line).name for line in lines} for extra, lines in extras.items()}
+    assert set().union(*names.values()) == names["test"]
+
+
 def test_the_image_copies_files_that_exist():
     copies = [
         line.split()[1:-1] for line in (ROOT / "deploy/Dockerfile").read_text().splitlines() if line.startswith("COPY")

@@ -1,6 +1,7 @@
-"""The demo from an empty folder, installed from a wheel and from a git URL; and a study on the oldest dependencies."""
+"""The demos as installed by make, from a wheel and from a git URL; and a study on the oldest dependencies."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -52,7 +53,8 @@ def test_a_study_on_the_lower_bounds(tmp_path, checkout, project):
     found = {entry["name"]: Version(entry["version"]) for entry in installed if entry["name"] in bounds}
     assert (found, len(found)) == (bounds, len(lines))
     # Some wheels of h5py stop those of netCDF4 from writing, if they are loaded first.
-    uses = "import h5py, dask_jobqueue, openpyxl, rdata, s3fs, xarray; xarray.load_dataset('test.nc').to_netcdf('b.nc')"
+    uses = "import h5py, dask_jobqueue, openpyxl, pyogrio, rdata, s3fs, xarray"
+    uses += "; xarray.load_dataset('test.nc').to_netcdf('b.nc')"
     run(python, "-c", uses, cwd=project.folder)
 
     tables = {"hazard": HAZARD | {"years": [1], "thresholds": [1], "levels": []}, "model": {"form": "product"}}
@@ -62,6 +64,24 @@ def test_a_study_on_the_lower_bounds(tmp_path, checkout, project):
     project.write_full(**tables).run("predict", workdir=tmp_path / "plain")
     assert_same_results(project.out, tmp_path / "plain", ["predictions"])
     shutil.rmtree(tmp_path / "env")
+
+
+def test_the_plain_install_runs_the_tsunami_demo_and_names_the_extra_for_a_geopackage(checkout):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "PYTHONPATH"))}
+    assert "GB of disk" in run("make", ".venv/installed", f"PYTHON={sys.executable}", cwd=checkout, env=environment)
+    tools, study = checkout / ".venv/bin", checkout / "tsunami/study.toml"
+    installed = set(run(tools / "pip", "freeze").lower().splitlines())
+    pinned = set((ROOT / "constraints.txt").read_text().lower().splitlines())
+    assert {line.split("==")[0] for line in installed - pinned}.isdisjoint(line.split("==")[0] for line in pinned)
+
+    run(tools / "ppgasp", "demo", "tsunami", "--direct", "--out", study.parent, env=environment, timeout=600)
+    (written,) = study.parent.glob("exposure/*.gpkg")
+    shutil.copy(written, study.parent / "homes.gpkg")
+    study.write_text(study.read_text().replace("made-up-buildings.csv", "homes.gpkg"))
+    result = subprocess.run([tools / "ppgasp", "check", study], env=environment, capture_output=True, text=True)
+    assert result.returncode == 2
+    assert 'pip install ".[gis]"' in result.stderr
+    shutil.rmtree(checkout / ".venv")
 
 
 @pytest.mark.parametrize(("source", "options"), [("wheel", []), ("git", ["--direct"])])
