@@ -55,7 +55,7 @@ def test_the_stored_study_takes_one_more_run_and_reads_only_that(stored):
 
 
 def test_the_old_program_runs(stored):
-    runpy.run_path(HERE / "program.py")
+    runpy.run_path(str(HERE / "program.py"))
 
 
 def test_the_stored_model_gives_the_stored_maps_themselves(stored):
