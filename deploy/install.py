@@ -88,7 +88,7 @@ def with_uv(wanted: list[str]) -> bool:
 
 
 def main(extras: list[str]) -> int:
-    what, size = ("ppgasp, all its extras and the test tools", 1.8) if "test" in extras else ("ppgasp", 1.3)
+    what, size = ("ppgasp, all its extras and the test tools", 1.7) if "test" in extras else ("ppgasp", 1.3)
     say(f"Installing {what} into {sys.prefix}, with NumPy, SciPy, Numba, Dask, GDAL and Prefect.")
     say(f"This is done once, and takes about {size} GB of disk.")
     wanted = [*CONSTRAINTS, "-e", f".[{','.join(extras)}]" if extras else "."]
