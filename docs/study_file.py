@@ -21,17 +21,18 @@ INTRODUCTION = """# The study file
 <!-- Written by study_file.py from the schema. -->
 
 A study is a TOML file. Only `[runs]` is required, or else `model.load`. Relative paths start at the file, and
-unknown keys are errors. [The demo's](../ppgasp_core/demo/study.toml) is a full example.
+unknown keys are errors. [The demo's](../ppgasp_core/demo/study.toml) is a full example, and the
+[overview](overview.md#terms) defines the terms.
 """
 TABLES: list[tuple[str, type[BaseModel], str]] = [
     ("## Top level", schema.Study, ""),
-    ("## [runs]", runs.RunsSettings, ""),
+    ("## [runs]", runs.RunsSettings, "See [Reading the runs](runs.md)."),
     (
         "## [inputs]",
         gp.InputSettings,
         "An entry for each input: `direction = { period = 360 }`. By default, every column but the id.",
     ),
-    ("## [model]", schema.StudyModelSettings, ""),
+    ("## [model]", schema.StudyModelSettings, "Most studies need none of these. See [Methods](methods.md)."),
     (
         "## [validation]",
         schema.ValidationSettings,
@@ -40,17 +41,18 @@ TABLES: list[tuple[str, type[BaseModel], str]] = [
             "validation is by leave-one-out."
         ),
     ),
-    ("## [predict]", schema.PredictSettings, ""),
+    ("## [predict]", schema.PredictSettings, "It also takes `id`, `decimal`, `encoding` and `sheet` of `[runs]`."),
     ("## [hazard]", hazard.HazardSettings, ""),
     (
         "### [hazard.inputs]",
         hazard.ScipySettings,
-        "An entry for each input. The tables below are ppgasp's own distributions.",
+        "An entry for each input. Each `distribution` takes the keys that follow it.",
     ),
     *(
         ("", kind, "")
         for kind in (
             hazard.FixedSettings,
+            hazard.CategoricalSettings,
             hazard.ParetoSettings,
             hazard.VonMisesSettings,
             hazard.FrictionSettings,
@@ -72,6 +74,11 @@ TABLES: list[tuple[str, type[BaseModel], str]] = [
     ("## [cluster]", cluster.ClusterSettings, ""),
     ("### [cluster.tls]", cluster.TlsSettings, ""),
 ]
+SHARED: dict[type[BaseModel], type[BaseModel]] = {
+    schema.ValidationSettings: runs.SourceSettings,
+    schema.PredictSettings: runs.TableOptions,
+}
+"""Keys that these tables share with [runs], and that are listed only there."""
 WORDS = {
     float: "number",
     int: "integer",
@@ -97,7 +104,7 @@ def values(annotation: Any) -> list[str]:
 def rows(kind: type[BaseModel]) -> list[str]:
     lines = []
     for name, field in kind.model_fields.items():
-        of_runs = kind is schema.ValidationSettings and name in runs.SourceSettings.model_fields
+        of_runs = kind in SHARED and name in SHARED[kind].model_fields
         if of_runs or (kind is schema.Study and field.description is None):
             continue
         required = field.is_required() and kind is not schema.Study
@@ -109,14 +116,18 @@ def rows(kind: type[BaseModel]) -> list[str]:
             else f"`{json.dumps(field.default)}`"
         )
         meaning = " ".join((field.description or "").split())
-        lines.append(f"| `{name}` | {', '.join(values(field.annotation))} | {default} | {meaning} |")
+        # The distributions share a table, in which this key starts each one.
+        key = f"**`{name}`**" if name == "distribution" else f"`{name}`"
+        lines.append(f"| {key} | {', '.join(values(field.annotation))} | {default} | {meaning} |")
     return lines
 
 
 def page() -> str:
     parts = [INTRODUCTION.rstrip()]
     for title, kind, about in TABLES:
-        parts += [title, about, "\n".join(["| Key | Values | Default | Meaning |", "|---|---|---|---|", *rows(kind)])]
+        if title:
+            parts += [title, about, "| Key | Values | Default | Meaning |\n|---|---|---|---|"]
+        parts[-1] = "\n".join([parts[-1], *rows(kind)])
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

@@ -32,7 +32,7 @@ class ClusterSettings(Settings):
     tls: TlsSettings | None = None
     """Certificates for a `tls://` address. Without it, Dask's own configuration is used."""
     workers: Count | None = None
-    """Worker processes. Locally the default is one a core, at most 8; for a queue it is 2, a job each."""
+    """Worker processes: by default one a core, at most 8 and as memory allows; in a queue 2, a job each."""
     min_workers: Annotated[int, Field(ge=0)] | None = None
     """Scale with the work, between this many workers and `workers`."""
     memory: str | None = None

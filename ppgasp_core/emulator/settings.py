@@ -12,7 +12,7 @@ PredictedVariable = Literal["mean", "variance", "median", "lower", "upper", "lat
 
 class ValidationOptions(Settings):
     wet: Number | None = None
-    """Cells whose true value is above this are also scored on their own. By default, above 0."""
+    """Values that truly lie more than this above the floor, by default 0, are also scored on their own."""
     level: Probability = 0.95
     """The level of the intervals that are scored."""
     thresholds: list[Number] | None = None

@@ -149,7 +149,7 @@ class ModelSettings(Settings):
     nugget: Literal["estimate"] | NonNegative = "estimate"
     """Noise variance as a share of each cell's variance. It also absorbs inputs that are left out."""
     ranges: dict[str, Positive] | None = None
-    """Fixed ranges by input name, in the inputs' units. Without it they are estimated."""
+    """Fixed correlation lengths by input name, in the inputs' units. By default they are estimated."""
     estimator: Literal[
         "posterior_mode", "marginal_likelihood", "profile_likelihood", "laplace", "tierney_kadane", "metropolis"
     ] = "posterior_mode"
@@ -178,7 +178,7 @@ class ModelSettings(Settings):
     draws: Count = 50
     """Metropolis draws over which predictions are averaged."""
     likelihood: Literal["auto", "full", "icml", "solver"] = "auto"
-    """All runs at once, or a sum over random batches. `auto` is `full` up to 600 runs.
+    """All runs at once, or a sum over random batches of them (`icml`). `auto` is `full` up to 600 runs.
 
     `solver` is that of all runs under the `compact` or `predictive_process` solver's own matrix.
     """
@@ -189,7 +189,7 @@ class ModelSettings(Settings):
     starts: Count = 3
     """Starting points of the search."""
     intervals: Literal["calibrated", "student"] = "calibrated"
-    """Local intervals calibrated by leave-one-out, or the textbook Student-t ones."""
+    """Intervals fitted to the leave-one-out errors, or the textbook Student-t ones."""
     emulator: Literal["parallel_partial", "per_cell", "principal_components", "separable"] = "parallel_partial"
     """The others are for comparison, and have the dense solver and the textbook intervals."""
     components: Count | None = None

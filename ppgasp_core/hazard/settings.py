@@ -35,7 +35,7 @@ class FixedSettings(Settings):
 class CategoricalSettings(Settings):
     distribution: Literal["categorical"]
     probabilities: dict[str, NonNegative]
-    """Of each category, adding up to 1. This table alone, in place of the whole, means the same."""
+    """Of each category, adding up to 1. Written alone, `{ a = 0.7, b = 0.3 }` means the same."""
 
     @field_validator("probabilities", mode="before")
     @classmethod
@@ -251,7 +251,7 @@ class HazardSettings(Settings):
     rate: Literal["catalogue"] | Positive | None = None
     """Events a year of the kind that the distributions describe, or learn it from `[hazard.catalogue]`."""
     years: Annotated[list[Positive], Field(min_length=1, max_length=100)]
-    """The periods."""
+    """The lengths of the periods for which chances are mapped."""
     thresholds: Annotated[list[Number], Field(min_length=1, max_length=100)]
     """Output values whose exceedance is mapped."""
     levels: Annotated[list[Probability], Field(max_length=100)] = []
@@ -259,7 +259,7 @@ class HazardSettings(Settings):
     return_periods: Annotated[list[Positive], Field(max_length=100)] = []
     """In years. Each gives a map of the value that is exceeded once in that time, on average."""
     counting: Literal["calibrated", "median"] = "calibrated"
-    """Each event counts its calibrated chance of exceeding, or 0 or 1 by the emulator's median (the paper's way)."""
+    """Each event counts its chance of exceeding, or 0 or 1 by the emulator's median, as in Gu and Berger."""
     inputs: Inputs = {}
     """A distribution for every input."""
     sources: Annotated[list[EventSourceSettings], Field(max_length=100)] = []
@@ -269,9 +269,9 @@ class HazardSettings(Settings):
     sampling: Literal["sobol", "plain"] = "sobol"
     """Weighted scrambled Sobol points, or plain random draws."""
     uncertainty: bool = True
-    """Also make the low and high maps."""
+    """Also make the low and high cases: each map's bounds."""
     interval: Probability = 0.95
-    """The share of the simulator's map that the low and high maps are to hold."""
+    """The share of the cells in which those are to enclose the simulator's own map."""
     outside: Literal["extrapolate", "clip", "refuse"] = "extrapolate"
     """What happens to events beyond the range of the runs."""
     outside_tolerance: Annotated[float, Field(ge=0, lt=1)] = 0
