@@ -1,5 +1,7 @@
 """The manual's commands and examples work as they are printed."""
 
+import dataclasses
+import inspect
 import math
 import os
 import re
@@ -9,18 +11,22 @@ import shutil
 import subprocess
 import sys
 import tomllib
+import typing
 from pathlib import Path
 
 import pandas as pd
+import ppgasp_flows
 import pytest
 import rasterio
 from ppgasp_flows.cli import parser
 from synthetic import HAZARD
 
+import ppgasp_core as pp
+from ppgasp_core.settings import Settings
 from ppgasp_core.study.schema import Study
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -35,6 +41,51 @@ def pages_with(language):
 
 def test_the_study_file_page_is_that_of_the_schema():
     assert runpy.run_path(ROOT / "docs/study_file.py")["page"]() == (ROOT / "docs/study-file.md").read_text()
+
+
+def test_the_study_file_page_has_every_table_of_the_schema():
+    def tables(kind):
+        if isinstance(kind, type) and issubclass(kind, Settings):
+            return {kind}.union(*(tables(field.annotation) for field in kind.model_fields.values()))
+        return set().union(*map(tables, typing.get_args(kind)))
+
+    assert {kind for _, kind, _ in runpy.run_path(ROOT / "docs/study_file.py")["TABLES"]} == tables(Study)
+
+
+def listed(title):
+    """The names in the first column of a section of the Python reference. `(…)` repeats the arguments before it."""
+    section = (ROOT / "docs/python.md").read_text().partition(f"\n### {title}\n")[2].partition("\n#")[0]
+    found = []
+    for name in re.findall(r"`(.+?)`", " ".join(re.findall(r"^\| (`.+?) \|", section, re.MULTILINE))):
+        found.append(name.replace("(…)", "(" + found[-1].partition("(")[2]) if "(…)" in name else name)
+    return sorted(found)
+
+
+def spelled(name, thing):
+    """A name as the reference must give it: with its arguments and their defaults, if users call it."""
+    thing = getattr(thing, "fn", thing)  # A Prefect flow's function.
+    if not (inspect.isfunction(thing) or thing is pp.PPGaSPRegressor):
+        return name
+    given = [each for each in inspect.signature(thing).parameters.values() if each.name != "self"]
+    text = str(inspect.Signature([each.replace(annotation=each.empty) for each in given]))
+    return name + text.replace("'", '"')
+
+
+def members(kind, prefix=""):
+    fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    # scikit-learn adds set_predict_request to the class, and users make no result themselves.
+    own = [name for name in vars(kind) if not name.startswith(("_", "set_")) and name != "of"]
+    return [spelled(prefix + name, getattr(kind, name, None)) for name in {*fields, *own}]
+
+
+def test_the_python_reference_has_each_public_name_and_argument_and_no_other():
+    for package in (pp, ppgasp_flows):
+        assert listed(package.__name__) == sorted(spelled(name, getattr(package, name)) for name in package.__all__)
+    for kind in (pp.Emulator, pp.PPGaSPRegressor):
+        assert listed(kind.__name__) == sorted(members(kind))
+    makers = pp.Emulator.validate, pp.suggest, pp.calibrate, pp.run_study
+    results = [inspect.signature(maker).return_annotation for maker in makers]
+    assert listed("Results") == sorted(name for kind in results for name in members(kind, f"{kind.__name__}."))
 
 
 @pages_with("python")
