@@ -18,7 +18,7 @@ _EAST_NAMES = {"x", "lon", "longitude", "easting", "east", "xc", "projection_x_c
 _NORTH_NAMES = {"y", "lat", "latitude", "northing", "north", "yc", "projection_y_coordinate"}
 TILE_VALUES = 1 << 23
 MOST_GROUPS = 1024
-_SMALL_TILE = 4096
+_SMALL_TILE = 2048
 _TILES_WANTED = 8
 
 

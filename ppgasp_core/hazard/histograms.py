@@ -2,7 +2,7 @@
 
 A cell's axis is (origin, bin width, lowest, highest, pivot, reach). Values are binned after `_bent` about the pivot,
 so that a heavy tail cannot crowd the likely values into a few bins. Events of negligible weight do not stretch it.
-The counts are cells × layers × bins. Weights are added to the first layer, and variances to the last.
+The counts are cells × layers × bins. Weights are added to the first two layers, and variances to any third.
 """
 
 import numpy as np
@@ -12,9 +12,11 @@ from .counting_limits import BINS
 
 _ONE, _OCTAVE = 1023 << 52, float(1 << 52)
 _ONE_32, _OCTAVE_32 = 127 << 23, float(1 << 23)
-_HEAVY = 16
-_STRIP, _SPACING = 64, BINS + 8
-"""So many cells are binned side by side. Their bins lie so far apart."""
+_HEAVY, _LEAP = 16, 32
+_STRIP, _SPACING = 128, BINS + 8
+"""So many cells' places are worked out side by side. Their bins lie so far apart."""
+_WAITING, _GROUP = 1024, 8
+"""So many points' places wait, and are then counted for so many cells at a time, whose bins stay in the cache."""
 
 
 @compiled
@@ -110,6 +112,17 @@ def fit_axes(
 
 
 @compiled
+def _count(places: Array, masses: Array, points: int, cells: int, counts: Array) -> None:
+    """The last group may run past the cells, into bins that are never read."""
+    for first in range(0, cells, _GROUP):
+        for point in range(points):
+            mass = masses[point]
+            for offset in range(_GROUP):
+                cell = np.uint64(first + offset)
+                counts[cell * np.uint64(_SPACING) + places[point, cell]] += mass
+
+
+@compiled
 def add_points(
     mean: Array, scale: Array, classes: Array, points: Array, masses: Array, rulers: Array, layers: Array
 ) -> None:
@@ -119,10 +132,12 @@ def add_points(
     The rows of `rulers` are each cell's cut, pivot, reaches to a unit, origin and bins to a reach.
     """
     number, counts = mean.dtype.type, np.zeros(_STRIP * _SPACING, np.complex64)
-    found, places = np.empty(_STRIP, points.dtype), np.empty(_STRIP, np.uint32)
+    found, waiting = np.empty(_STRIP, points.dtype), np.zeros(_WAITING, np.complex64)
+    places = np.zeros((_WAITING, _STRIP), np.uint16)
     for start in range(0, mean.shape[1], _STRIP):
         cells, cut, pivot = min(_STRIP, mean.shape[1] - start), rulers[0, start:], rulers[1, start:]
         per_reach, origin, per_step = rulers[2, start:], rulers[3, start:], rulers[4, start:]
+        filled = 0
         for event in range(mean.shape[0]):
             centre, width, kinds = mean[event, start:], scale[event, start:], classes[event, start:]
             for point in range(points.shape[1]):
@@ -134,19 +149,23 @@ def add_points(
                     place = (_bent((value - pivot[cell]) * per_reach[cell]) - origin[cell]) * per_step[cell]
                     at = np.int32(min(place, number(BINS - 1)) if place > number(0) else number(0))
                     # The others go to a spare bin, so that there is no branch to mispredict.
-                    places[cell] = np.int32(cell * _SPACING) + (at if value > cut[cell] else np.int32(BINS))
+                    places[filled, cell] = at if value > cut[cell] else np.int32(BINS)
                     above = np.uint32(above | np.uint32(value > cut[cell]))
                 if not above:
                     break
-                mass = masses[event, point]
-                for cell in range(cells):
-                    counts[places[cell]] += mass
+                waiting[filled] = masses[event, point]
+                filled += 1
+                if filled == _WAITING:
+                    _count(places, waiting, filled, cells, counts)
+                    filled = 0
+        _count(places, waiting, filled, cells, counts)
         for cell in range(cells):
-            own, first, last = counts[cell * _SPACING :], layers[start + cell, 0], layers[start + cell, -1]
+            own = counts[cell * _SPACING :]
+            for layer in range(layers.shape[1]):
+                bins = layers[start + cell, layer]
+                for at in range(BINS):
+                    bins[at] += own[at].real if layer < 2 else own[at].imag
             for at in range(BINS):
-                first[at] += own[at].real
-            for at in range(BINS):
-                last[at] += own[at].imag
                 own[at] = 0
 
 
@@ -166,6 +185,14 @@ def upper_quantiles(layers: Array, layer: int, axes: Array, tails: Array, floor:
         counts, above, place = layers[cell, layer], 0.0, BINS - 1
         origin, step, lowest, highest = axes[cell, 0], axes[cell, 1], axes[cell, 2], axes[cell, 3]
         for index in range(len(tails)):
+            while place >= _LEAP:
+                leap, below = 0.0, np.uint64(place - _LEAP + 1)
+                for at in range(np.uint64(_LEAP)):
+                    leap += counts[below + at]
+                if above + leap > tails[index]:
+                    break
+                above += leap
+                place -= _LEAP
             while place >= 0 and above + counts[place] <= tails[index]:
                 above += counts[place]
                 place -= 1
@@ -177,8 +204,18 @@ def upper_quantiles(layers: Array, layer: int, axes: Array, tails: Array, floor:
 
 
 @compiled
+def sum_from_top(layers: Array, layer: int, above: Array) -> None:
+    """NumPy's `cumsum` takes four times as long."""
+    for cell in range(len(above)):
+        total = np.float32(0)
+        for depth in range(BINS):
+            total += layers[cell, layer, BINS - 1 - depth]
+            above[cell, depth] = total
+
+
+@compiled
 def weights_above(above: Array, axes: Array, values: Array, out: Array) -> None:
-    """The inverse of that: out[i, cell] is the weight above values[i, cell]. `above` sums the bins from the top."""
+    """The inverse of that: out[i, cell] is the weight above values[i, cell]. `above` is from `sum_from_top`."""
     for cell in range(above.shape[0]):
         origin, step, lowest, highest = axes[cell, 0], axes[cell, 1], axes[cell, 2], axes[cell, 3]
         for index in range(len(values)):

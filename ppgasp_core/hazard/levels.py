@@ -4,8 +4,7 @@ Levels are read near the top of a histogram, so values below a cut are not binne
 `Levels.misread` tells the cells in which it was too high.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,7 +94,8 @@ class _Histogram:
 
     def curve(self, layer: int, replicates: int, whole: float = 1.0) -> Curve:
         """`whole` is the sum over all events, which is what lies above a value below the floor."""
-        scale, above = self.scale, np.cumsum(self.counts[:, layer, ::-1], axis=1)
+        scale, above = self.scale, np.empty((len(self.axes), BINS), "float32")
+        self.loops.sum_from_top(self.counts, layer, above)
 
         def at(values: Array) -> Array:
             latent = np.ascontiguousarray(scale.to_latent(values[:, scale.varying]))
@@ -154,11 +154,8 @@ class SourceLevels:
         found[self.scale.varying] = np.where(self.cuts > self.scale.floor, self.scale.to_output(tops), -np.inf)
         return found
 
-    @contextmanager
-    def replicate(self) -> Iterator[None]:
+    def begin_replicate(self) -> None:
         self.central.counts[:, _REPLICATE] = 0
-        yield
-        self.central.counts[:, _POOLED] += self.central.counts[:, _REPLICATE]
 
     def curves(self, side: int) -> tuple[Curve, Curve]:
         """`Sums.sides` and `Sums.variance`, at any values."""

@@ -1,4 +1,4 @@
-"""Compiles the loops for the types of a usual study: calibrated counting in 32 bits. Importing it starts the compiler."""
+"""Compiles the loops of a usual study, which has calibrated counting in 32 bits. Importing it starts the compiler."""
 
 import numpy as np
 
@@ -22,4 +22,5 @@ def compile_usual_loops(levels: bool) -> None:
         histograms.fit_axes(pairs, pairs, cells, cells, cells, 0.0, axes, layers)
         histograms.add_points(pairs, pairs, classes, layers, lines.reshape(0, 0), pairs, layers)
         histograms.upper_quantiles(layers, 0, axes, np.ones(0), 0.0, axes)
+        histograms.sum_from_top(layers, 0, pairs)
         histograms.weights_above(pairs, axes, axes, axes)

@@ -7,7 +7,15 @@ from contextlib import contextmanager
 from importlib import import_module
 from multiprocessing.process import BaseProcess
 
-IN_BOTH = ("scipy.stats", "rasterio", "pyproj", "netCDF4", "ppgasp_core.report.page", "matplotlib.backends.backend_agg")
+IN_BOTH = (
+    "scipy.stats",
+    "dask.array",
+    "rasterio",
+    "pyproj",
+    "netCDF4",
+    "ppgasp_core.report.page",
+    "matplotlib.backends.backend_agg",
+)
 """Modules that the command and its workers would each import late."""
 
 

@@ -13,6 +13,7 @@ from ..emulator.tiles.in_stores import resumed
 from ..formats.maps import contour_polygons, positions_crs, write_geotiff
 from ..formats.mesh_file import write_ugrid
 from ..geometry import Geometry, Tiling, Window
+from ..gp.arrays import blocks
 from ..hazard.settings import HazardSettings
 from ..paths import file_names
 from ..results.base import Json
@@ -24,7 +25,7 @@ from ..surface.cells import Surface, surface_of
 from .session import Session
 
 _CONTOUR_SIDE = 2000
-_CELLS_AT_ONCE = 1 << 20
+_CELLS_AT_ONCE, _MOST_MAPS_TO_A_TASK = 1 << 20, 6
 _NAME_PARTS = {"years": "{}y", "return_period": "{}y", "threshold": "above_{}", "quantile": "q{}"}
 """How the numbers along a dimension appear in file names. The labels of any other dimension are users' text."""
 NO_POSITIONS = (
@@ -94,8 +95,9 @@ def write_geotiffs(
 ) -> None:
     """Into a folder of the draft, with mesh.nc if the cells are a mesh."""
     shared = store, session.pool.broadcast(ground_of, store, resolution), draft.out(folder)
-    items = [*maps, *[maps] * bool(store.geometry.mesh)]
-    for _ in resumed(session.pool, session.progress, draft, "geotiffs", "writing GeoTIFFs", write_map, items, *shared):
+    groups = blocks(len(maps), min(_MOST_MAPS_TO_A_TASK, _CELLS_AT_ONCE // store.geometry.cells))
+    items = [(True, maps)] * bool(store.geometry.mesh) + [(False, maps[some]) for some in groups]
+    for _ in resumed(session.pool, session.progress, draft, "gis", "writing GeoTIFFs", write_files, items, *shared):
         pass
 
 
@@ -106,11 +108,16 @@ def ground_of(store: FieldStore, resolution: float | None) -> _Ground:
     return _Ground(geometry, surface, Canvas.of(surface, map_pixels(surface, resolution)))
 
 
-def write_map(item: _Map | list[_Map], store: FieldStore, ground: _Ground, folder: str) -> None:
-    """One GeoTIFF, or all the maps in one file of the mesh."""
-    if isinstance(item, list):
-        write_ugrid(files.join(folder, "mesh.nc"), ground.geometry, _on_mesh(item, store, ground.geometry))
-        return
+def write_files(item: tuple[bool, list[_Map]], store: FieldStore, ground: _Ground, folder: str) -> None:
+    """Some maps: all in one file of the mesh, or else each as a GeoTIFF."""
+    as_mesh, maps = item
+    if as_mesh:
+        write_ugrid(files.join(folder, "mesh.nc"), ground.geometry, _on_mesh(maps, store, ground.geometry))
+    for each in () if as_mesh else maps:
+        _write_raster(each, store, ground, folder)
+
+
+def _write_raster(item: _Map, store: FieldStore, ground: _Ground, folder: str) -> None:
     array, geometry, surface, canvas = store.array(item.variable), ground.geometry, ground.surface, ground.canvas
     about = item.description, array.attrs.get("units")
     path = files.join(folder, f"{item.name}.tif")
@@ -166,7 +173,7 @@ def _contours(session: Session, store: FieldStore, levels: list[float]) -> Json:
     count = int(np.prod(store.array("probability").shape[:2]))
     side = min(_CONTOUR_SIDE, int(np.sqrt(3e7 / count)))
     side = side if geometry.map_dims else min(side, 200 + 10 * int(np.sqrt(geometry.cells)))
-    maps = overview(session.pool, store, ["probability"], side)
+    maps = overview(session.pool_for(geometry.cells), store, ["probability"], side)
     y, x = (maps[name].values.astype(float) for name in Geometry.of(maps["probability"]).position_names or ())
     features = []
     for period, years in enumerate(maps["years"].values.tolist()):

@@ -3,6 +3,7 @@
 import os
 import platform
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -31,6 +32,7 @@ _PACKAGES = (
 NOT_RESULTS = {"workdir", "cluster"}
 
 
+@cache
 def package_versions() -> dict[str, str]:
     versions = {"ppgasp": __version__, "python": platform.python_version()}
     for name in _PACKAGES:

@@ -220,8 +220,13 @@ class Session:
             self._compiler.join()
 
     def pool_for(self, cells: int) -> Pool:
-        """For light work: not worth starting a cluster for, unless the field is large."""
-        return self.pool if cells > _FEW_CELLS or "pool" in self.__dict__ else InlinePool()
+        """For light work, which costs less than sending it to the workers unless the field is large."""
+        return self.pool if cells > _FEW_CELLS else InlinePool()
+
+    @property
+    def any_pool(self) -> Pool:
+        """For work that is worth sharing out, but not worth starting a cluster for."""
+        return self.pool if "pool" in self.__dict__ else InlinePool()
 
     def close_pool(self) -> None:
         self.__dict__.pop("pool", None)

@@ -1,7 +1,6 @@
 """Pushes all sources' events through a block of cells, for its maps."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,9 +66,10 @@ class Count:
         for replicate in range(max(stream.replicates for stream in self.streams) if counted else 0):
             for source, stream in enumerate(self.streams):
                 if replicate < stream.replicates:
-                    with levels.sources[source].replicate() if levels else nullcontext():
-                        for block in self.blocks(source, replicate):
-                            add(source, *block)
+                    if levels and replicate:
+                        levels.sources[source].begin_replicate()
+                    for block in self.blocks(source, replicate):
+                        add(source, *block)
                     tallies[source].end_replicate()
             if levels:
                 levels.end_replicate()

@@ -16,7 +16,7 @@ from ...gp.prediction.model import Cells
 from ...hazard.sampling import BLOCK_SAMPLES
 from .stream import EventBlock, narrowed
 
-_PAIRS, _STRIP, _WIDEST = 3 << 15, 64, 768
+_PAIRS, _STRIP, _WIDEST = 3 << 15, 128, 768
 _ROUNDING = 1e-3
 """Bounds are widened by this share, which is more than any rounding of the products."""
 

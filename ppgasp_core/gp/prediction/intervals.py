@@ -220,22 +220,26 @@ def _from_errors(
     if not has_dry_cells:
         # With no floor nearby, errors have no side to prefer, and mirroring them halves the noise of the tails.
         return CalibratedIntervals(
-            _quantiles(np.append(errors, -errors), np.ones(2 * len(errors)), independent)[None], 0.0
+            _quantiles(np.sort(np.append(errors, -errors)), np.ones(2 * len(errors)), independent)[None], 0.0
         )
 
     # Missing a flow is worse than missing its absence, so wet truths weigh more in the upper bound.
     weights = np.where(y[usable] > _WET_SHARE * y[y > 0].mean(), _WET_WEIGHT, 1.0)
     typical = float(np.sqrt(np.mean(latent[y > 0] ** 2)))
     classes = _classes((latent - residuals)[usable], scale[usable], typical)
-    widths = len(WIDTH_EDGES) + 1
+    order, widths = np.argsort(errors), len(WIDTH_EDGES) + 1
+    errors, weights, classes = errors[order], weights[order], classes[order].astype("uint8")
+    counts = np.bincount(classes, minlength=(len(HEIGHT_EDGES) + 1) * widths).reshape(-1, widths)
     pooled = _quantiles(errors, weights, independent)
+
+    def quantiles(members: Array) -> Array:
+        members = np.flatnonzero(members)
+        return _quantiles(errors[members], weights[members], independent)
+
     rows = []
-    for index in range((len(HEIGHT_EDGES) + 1) * widths):
-        members = classes == index
-        if members.sum() < FEWEST_RESIDUALS:
-            members = classes // widths == index // widths
-        enough = members.sum() >= FEWEST_RESIDUALS
-        rows.append(_quantiles(errors[members], weights[members], independent) if enough else pooled)
+    for height, own in enumerate(counts >= FEWEST_RESIDUALS):
+        wider = quantiles(classes // widths == height) if counts[height].sum() >= FEWEST_RESIDUALS else pooled
+        rows += [quantiles(classes == height * widths + width) if own[width] else wider for width in range(widths)]
     return CalibratedIntervals(np.array(rows), typical)
 
 
@@ -248,9 +252,7 @@ def error_patterns(misses: Array) -> float:
 
 
 def _quantiles(errors: Array, upper_weights: Array, independent: float) -> Array:
-    """Quantiles at each normal score, and at least a heavy tail from where the independent errors run out."""
-    order = np.argsort(errors)
-    errors, upper_weights = errors[order], upper_weights[order]
+    """Of sorted errors, at each normal score; at least a heavy tail from where the independent errors run out."""
     edge = _TAIL_POINTS / len(errors)
     wanted = ndtr(_SCORES)
     seen = np.clip(wanted, edge, 1 - edge)

@@ -204,7 +204,7 @@ class _Ingest:
         attempt = [[run.key for run in runs], [run.id for run in new], asdict(plan.cut), shares, sorted(compared)]
         self.draft.start(digest(attempt)[:12], create)
         details = compared, self.at_once, self.draft.work("")
-        job = session.pool.submit(Job, source, first.quantity, FieldStore(path), usable, *details)
+        job = session.pool.broadcast(Job, source, first.quantity, FieldStore(path), usable, *details)
         if settings.mask:
             self.draft.once("mask", lambda: session.pool.gather([session.pool.submit(write_mask, job)]))
         for _, found in resumed(

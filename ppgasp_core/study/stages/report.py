@@ -83,7 +83,7 @@ def _page(session: Session) -> str:
         sections=sections(session),
     )
     wanted = drawings(content)
-    pictures = dict(session.pool_for(0).map(drawn, wanted.values()))
+    pictures = dict(session.any_pool.map(drawn, wanted.values()))
     return render(content, {name: pictures[drawing] for name, drawing in wanted.items()})
 
 
