@@ -22,6 +22,8 @@ from scipy.stats import qmc
 _BLOCK = 512
 _FARTHEST = 1.7
 """In reaches from the peak: no flow gets further."""
+MAPS = "thresholds = [0.5, 1, 2]\nlevels = [0.6, 0.95]\n"
+SCALE_HAZARD = "thresholds = [1]\nsamples = 1024"
 STUDY = """
 workdir = "out"
 [runs]
@@ -131,7 +133,7 @@ def measure(folder: Path, *command: str, cores: set[int] | None = None) -> Measu
         os.sched_setaffinity(process.pid, cores)
     while process.poll() is None:
         with suppress(psutil.Error):
-            client, worker = max(client, _peak(process)), max([worker, *map(_peak, process.children())])
+            client, worker = max(client, _peak(process)), max([worker, *map(_peak, process.children(recursive=True))])
         time.sleep(0.2)
     if process.returncode:
         sys.exit((folder / "log").read_text())

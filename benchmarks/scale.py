@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from common import print_row
-from flows_on_a_cone import measure, predicted_memory, study_folder, write_study
+from flows_on_a_cone import SCALE_HAZARD, measure, predicted_memory, study_folder, write_study
 
 
 def plot(cells: list[int], rows: list[tuple[float, float, float]], path: Path) -> None:
@@ -48,7 +48,7 @@ if __name__ == "__main__":
     rows = []
     for side in options.sides:
         with study_folder(50, 2, (side, side), 0.62) as folder:
-            write_study(folder, "thresholds = [1]\nsamples = 1024")
+            write_study(folder, SCALE_HAZARD)
             predicted, run = predicted_memory(folder), measure(folder, "run", "--direct")
             model, scores = (
                 json.loads((folder / "out" / f"{name}.json").read_text()) for name in ("model", "validation")

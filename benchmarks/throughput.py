@@ -11,11 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from common import print_row, timed
-from flows_on_a_cone import design, measure, predicted_memory, product_rate, study_folder, write_study
+from flows_on_a_cone import MAPS, design, measure, predicted_memory, product_rate, study_folder, write_study
 
 import ppgasp_core as pp
-
-MAPS = "thresholds = [0.5, 1, 2]\nlevels = [0.6, 0.95]\n"
 
 
 def _varying(folder: Path) -> int:

@@ -96,6 +96,8 @@ def main(extras: list[str]) -> int:
         say("Installing with pip in place of uv: a few minutes, the last of them without output.")
         if not succeeds([*PIP, "install", *wanted]):
             return 1
+    # No installer compiles the checkout itself.
+    succeeds([sys.executable, "-m", "compileall", "-q", "ppgasp_core", "flows"])
     say("Installed.")
     return 0
 

@@ -81,14 +81,18 @@ def _label(geometry: Geometry, dim: str, at: int) -> object:
     return geometry.coords[dim].values[at] if dim in geometry.coords else at
 
 
-def contour_polygons(y: Any, x: Any, values: Any, level: float, crs: str) -> list[list[Any]]:
-    """The areas at or above a level, as the coordinates of a GeoJSON MultiPolygon."""
+def contour_polygons(y: Any, x: Any, values: Any, levels: list[float], crs: str) -> list[list[list[Any]]]:
+    """For each level: the areas at or above it, as the coordinates of a GeoJSON MultiPolygon."""
     from contourpy import contour_generator
 
     # A rim at the outer edges, so that areas reach the map's border and not only its outer cell centres.
     y, x = (np.concatenate([[1.5 * axis[0] - axis[1] / 2], axis, [1.5 * axis[-1] - axis[-2] / 2]]) for axis in (y, x))
     values = np.ma.masked_invalid(np.pad(values.astype(float), 1, mode="edge"))
-    filled: Any = contour_generator(x, y, values, fill_type="OuterOffset").filled(np.nextafter(level, 0), 2.0)
+    generator = contour_generator(x, y, values, fill_type="OuterOffset")
+    return [_as_geojson(generator.filled(np.nextafter(level, 0), 2.0), crs) for level in levels]
+
+
+def _as_geojson(filled: Any, crs: str) -> list[list[Any]]:
     polygons = []
     for points, offsets in zip(*filled, strict=True):
         lon_lat = np.column_stack(reproject_points(crs, LON_LAT, points[:, 0], points[:, 1]))

@@ -5,6 +5,7 @@ so it serves every threshold at once and the chance never rises with the thresho
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -86,9 +87,14 @@ class Exceedance:
 
     def reach(self, mean: Array, scale: Array) -> Array:
         """A threshold that no prediction with at most this mean and this scale has any chance of exceeding."""
+        return mean + self._reaches[self.classes(mean, scale)] * scale
+
+    @cached_property
+    def _reaches(self) -> Array:
+        """In scales above the mean: where the chances end, in each class and in all below it."""
         ends = np.sum(self.table > 0, axis=1).reshape(len(_LEVEL_EDGES) + 1, -1) / (STEPS / 2) - 1
         ends = np.maximum.accumulate(np.maximum.accumulate(ends.clip(0), axis=0), axis=1).ravel()
-        return mean + (2 * ends / np.maximum(1 - ends, 1e-30))[self.classes(mean, scale)] * scale
+        return 2 * ends / np.maximum(1 - ends, 1e-30)
 
     def quadrature(self, smallest_tail: float, events: int) -> tuple[Array, Array]:
         """Points that stand for each class's distribution, in scales from the mean and descending, and their masses.

@@ -179,8 +179,9 @@ def _contours(session: Session, store: FieldStore, levels: list[float]) -> Json:
     for period, years in enumerate(maps["years"].values.tolist()):
         for place, threshold in enumerate(maps["threshold"].values.tolist()):
             values = maps["probability"].values[period, place]
-            for level in levels:
-                if polygons := contour_polygons(y, x, values if geometry.map_dims else _with_rim(values), level, crs):
+            areas = contour_polygons(y, x, values if geometry.map_dims else _with_rim(values), levels, crs)
+            for level, polygons in zip(levels, areas, strict=True):
+                if polygons:
                     properties = {
                         "years": years,
                         "threshold": threshold,

@@ -202,7 +202,7 @@ def test_longitudes_up_to_360_and_across_the_antimeridian(tmp_path, first):
     )
     for kind in ("site", "region"):
         assert maps[f"{kind}_probability"].item() == pytest.approx(maps["probability"][0, 0, 1, 7].item(), abs=1e-6)
-    parts = [shapely.Polygon(rings[0]) for rings in contour_polygons(lat, lon, np.ones((3, 10)), 0.5, "EPSG:4326")]
+    parts = [shapely.Polygon(rings[0]) for rings in contour_polygons(lat, lon, np.ones((3, 10)), [0.5], "EPSG:4326")[0]]
     assert all(part.exterior.is_ccw for part in parts)
     spans = [[west - 0.05, west + 0.95]] if first > 180 else [[179.5, 180], [-180, -179.5]]
     np.testing.assert_allclose(sorted(part.bounds[::2] for part in parts), sorted(spans))
@@ -212,7 +212,7 @@ def test_a_zone_round_the_pole_keeps_its_ground():
     axis = np.linspace(-1e6, 1e6, 21)
     values = np.exp(-((np.hypot(*np.meshgrid(axis - 2e4, axis - 3e4)) / 5e5) ** 2))
     zone = shapely.MultiPolygon(
-        [(rings[0], rings[1:]) for rings in contour_polygons(axis, axis, values, 0.3, "EPSG:3031")]
+        [(rings[0], rings[1:]) for rings in contour_polygons(axis, axis, values, [0.3], "EPSG:3031")[0]]
     )
     places = transform("EPSG:3031", "EPSG:4326", *(each.ravel() + 1e3 for each in np.meshgrid(axis, axis)))
     clear = np.abs(values.ravel() - 0.3) > 0.02

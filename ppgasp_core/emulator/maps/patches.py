@@ -25,8 +25,11 @@ Limit = tuple[Callable[[Array, Array], Array], Array]
 
 
 def alike_together(y: Array) -> Array:
-    """An order of the cells in which those that the same runs wet are neighbours."""
-    return np.lexsort(np.packbits(y > y.min(axis=0), axis=0))
+    """An order of the cells in which those that the same runs wet are neighbours. The first 64 runs tell enough."""
+    low, pattern = y.min(axis=0), np.zeros(y.shape[1], "uint64")
+    for run in y[:64]:
+        pattern += pattern + (run > low)
+    return np.argsort(pattern, kind="stable")
 
 
 class Patches:

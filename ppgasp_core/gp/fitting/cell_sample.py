@@ -28,7 +28,7 @@ class CellSample:
     @classmethod
     def of(cls, y: Array, first_cell: int, size: int, seed: int, areas: Array | None = None) -> "CellSample":
         """Sample a tile whose cells have consecutive numbers. Cells with a NaN are not modelled."""
-        low, cells = y.min(axis=0), np.flatnonzero(varies(y))
+        cells = np.flatnonzero(y.max(axis=0) > (low := y.min(axis=0)))
         # Multiples of the golden ratio spread any number of picks evenly over the field.
         shift = np.random.default_rng([seed, 0]).integers(2**64, dtype=np.uint64)
         priorities = (cells + first_cell).astype(np.uint64) * _GOLDEN + shift

@@ -80,7 +80,7 @@ class Cells:
         """The value of each constant cell; NaN where a cell is not modelled."""
         self.ground = model.transform.dry.grounds(y)
         """Each cell's floor."""
-        self.latent = model.transform.latent(y.take(self.varying, axis=1))
+        self.latent = model.transform.latent(y if len(self.varying) == y.shape[1] else y.take(self.varying, axis=1))
 
     def thresholds(self, values: Array) -> Array:
         """Thresholds × varying cells: the latent values to exceed."""
