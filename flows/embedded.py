@@ -11,7 +11,7 @@ from typing import Any
 
 from ppgasp_core.errors import ClusterError
 from ppgasp_core.progress import Progress
-from ppgasp_core.study.ahead import IN_BOTH, import_all
+from ppgasp_core.study.ahead import import_all, use_the_wait
 
 from .server_process import Server, started_server
 
@@ -51,7 +51,8 @@ def _with_prefect(
         # A slip in the study file should not cost the wait for a server.
         check()
         progress.note("Starting Prefect, which can take half a minute the first time (--direct goes without it)")
-        import_all(f"{__package__}.flows", *IN_BOTH)
+        import_all(f"{__package__}.flows")
+        use_the_wait()
         with _connected(server):
             return _run_flow(start, workdir, progress)
 

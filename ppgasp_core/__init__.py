@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .emulator.interface.regressor import PPGaSPRegressor
     from .study.runner import run_study
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "Emulator",
     "InputError",

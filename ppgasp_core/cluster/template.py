@@ -15,7 +15,7 @@ from typing import Any
 _REPLACED = "PPGASP_REPLACED_VARIABLES"
 # Python has no public way to look at its fork server, or to stop it.
 _SERVER: Any = forkserver._forkserver  # type: ignore[attr-defined]
-_started: list[int] = []
+_started: list[int | None] = []
 
 
 def worker_variables(threads: int) -> dict[str, str]:

@@ -163,10 +163,10 @@ def add_points(
             own = counts[cell * _SPACING :]
             for layer in range(layers.shape[1]):
                 bins = layers[start + cell, layer]
-                for at in range(BINS):
-                    bins[at] += own[at].real if layer < 2 else own[at].imag
-            for at in range(BINS):
-                own[at] = 0
+                for index in range(BINS):
+                    bins[index] += own[index].real if layer < 2 else own[index].imag
+            for index in range(BINS):
+                own[index] = 0
 
 
 @compiled

@@ -52,10 +52,10 @@ class LevelScale:
 class _Rule:
     """A quadrature, in the forms that the loops take."""
 
-    def __init__(self, points: Array, shares: Array, dtype: str, negligible: float) -> None:
-        self.points, self.shares, self.negligible = points.astype(dtype), shares, negligible
+    def __init__(self, quadrature: tuple[Array, Array], dtype: str, negligible: float) -> None:
+        self.points, self.shares, self.negligible = quadrature[0].astype(dtype), quadrature[1], negligible
         self.ends = self.points[-1, -1] + 1j * self.points[0, 0]
-        self.middle = self.points[0, np.searchsorted(shares[0, :, 0].cumsum(), 0.5)]
+        self.middle = self.points[0, np.searchsorted(self.shares[0, :, 0].cumsum(), 0.5)]
         self._last: tuple[Weights, Array] | None = None
 
     def masses(self, weights: Weights) -> Array:
@@ -120,7 +120,7 @@ class SourceLevels:
         cut: bool,
     ) -> None:
         """`points` are those of `Exceedance.quadrature`, or None where medians are counted."""
-        self.rule, calibrated = _Rule(*(points or _MEDIAN), dtype, _NEGLIGIBLE * source.tails.min()), points is not None
+        self.rule, calibrated = _Rule(points or _MEDIAN, dtype, _NEGLIGIBLE * source.tails.min()), points is not None
         self.source, self.scale = source, scale
         self.central = _Histogram(scale, 2 + calibrated)
         self.sides = [] if calibrated else [_Histogram(scale, 1) for _ in question.ends]

@@ -33,6 +33,8 @@ _STYLE: Any = {
     "text.usetex": False,
     "font.size": 9,
     "axes.titlesize": 10,
+    # A title that finds its own height lays out the ticks again.
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -286,4 +288,4 @@ def add_colour_bar(figure: Figure, axes: Any, drawn: Any, colours: Colours) -> N
     if drawn is not None:
         figure.colorbar(
             drawn, ax=axes, label=colours.label, ticks=colours.ticks, format=colours.tick_format, shrink=0.8
-        )
+        ).minorticks_off()

@@ -6,7 +6,7 @@ import html
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from importlib import resources
 from itertools import product
 from typing import Any
@@ -174,11 +174,11 @@ def render(content: Content, figures: dict[str, Picture]) -> str:
         "script": Markup(script),
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     }
+    images = [*figures.values(), *(image for section in content.sections for image in section.images)]
     periods = thresholds = 1
     if hazard := content.hazard:
         summary = hazard.summary
         scenery = _scenery(hazard, content.units, content.terrain)
-        images = [*figures.values(), *(image for section in content.sections for image in section.images)]
         room = MOST_BYTES - _TEXT_BYTES - sum(map(len, images)) - len(str(scenery))
         atlas = atlas_of(hazard.all_maps, min(_MOST_MAP_BYTES, room))
         shown |= {
@@ -198,18 +198,15 @@ def render(content: Content, figures: dict[str, Picture]) -> str:
         "listed": _MOST_ROWS,
     }
     while True:
-        page = _filled(shown | limits | {"views": _Views(period=periods, threshold=thresholds)})
+        page = _filled(shown | limits | {"views": _Views(period=periods, threshold=thresholds)}, images)
         if len(page.encode()) <= MOST_BYTES or max(limits.values()) == 1:
             return page
         limits = {name: max(1, limit // 2) for name, limit in limits.items()}
 
 
-def _filled(shown: dict[str, Any]) -> str:
-    keys: dict[str, dict[str, str]] = {}
-
+@cache
+def _templates() -> jinja2.Environment:
     def finished(value: Any) -> Any:
-        if isinstance(value, Picture) and value.key:
-            keys[value] = value.key
         return words.shortened(value, _LONGEST_TEXT) if type(value) is str and len(value) > _LONGEST_TEXT else value
 
     environment = jinja2.Environment(
@@ -221,11 +218,21 @@ def _filled(shown: dict[str, Any]) -> str:
         finalize=finished,
     )
     filters: list[Any] = [words.percent, words.number, words.points, words.amount, words.period, words.how_often]
-    environment.filters |= {each.__name__: each for each in (*filters, words.level, words.shortened)}
+    environment.filters |= {each.__name__: each for each in (*filters, words.level, words.shortened, words.quantity)}
     environment.filters["named"] = lambda name: Markup("<bdi>{}</bdi>").format(words.shortened(name))
-    environment.filters["quantity"] = lambda value: words.quantity(value, shown["units"])
     environment.globals |= {"cases": cases, "causes": causes, "charts": charts, "case_titles": CASES, "marks": _marks}
-    page = environment.get_template("page.html").render(shown)
+    return environment
+
+
+def compile_templates() -> None:
+    for asset in resources.files(__package__).iterdir():
+        if asset.name.endswith(".html"):
+            _templates().get_template(asset.name)
+
+
+def _filled(shown: dict[str, Any], images: list[str]) -> str:
+    keys: dict[str, dict[str, str]] = {image: image.key for image in images if isinstance(image, Picture)}
+    page = _templates().get_template("page.html").render(shown)
     return re.sub(r'<img [^>]*?src="([^"]+)"[^>]*>', lambda image: image[0] + _key_line(keys.get(image[1])), page)
 
 

@@ -68,6 +68,7 @@ def _reliability(maps: list[MapScore], units: str | None) -> Figure:
         limits = (0 if scale == "linear" else _SMALLEST_CHANCE, 1.02)
         axes.set(xlim=limits, ylim=limits, xscale=scale, yscale=scale, title=title)
         axes.set(xlabel="Mapped chance", ylabel="The simulator's, in the same cells")
+        axes.minorticks_off()
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     panels[0].legend(title="Above the line, the map is too low", loc="upper left")
@@ -146,7 +147,7 @@ def _agreement(scores: Scores, counts: xr.Dataset, units: str | None) -> Figure:
         norm=LogNorm(1, max(10, count.max())),
         cmap="viridis",
     )
-    figure.colorbar(drawn, ax=pairs, label="Values", format="{x:,.0f}")
+    figure.colorbar(drawn, ax=pairs, label="Values", format="{x:,.0f}").minorticks_off()
     pairs.axline((values[0], values[0]), slope=1, color=ORANGE, linewidth=1)
     pairs.set(
         title="Predicted against true",

@@ -30,6 +30,12 @@ def import_all(*modules: str) -> None:
         gc.enable()
 
 
+def use_the_wait() -> None:
+    """For the command, while the template imports the same and the compiler too."""
+    import_all(*IN_BOTH)
+    import_module("ppgasp_core.report.page").compile_templates()
+
+
 @contextmanager
 def compiling(levels: bool) -> Iterator[BaseProcess]:
     """A fork of the workers' template fills Numba's cache, which is soon done if it is full."""

@@ -1,4 +1,4 @@
-"""Each exposed place's probabilities, as a table and as a GIS layer."""
+"""Each exposed place's probabilities, as a table and, with the `gis` extra, as a GIS layer."""
 
 from itertools import product
 
@@ -8,7 +8,7 @@ import xarray as xr
 
 from .. import files
 from ..emulator.places.layer import Layer
-from ..formats.geopackage import write_geopackage
+from ..formats.geopackage import can_write, write_geopackage
 from ..formats.table_writer import write_table
 from ..gp.arrays import Array
 from ..paths import file_names
@@ -26,7 +26,8 @@ def write_exposure(folder: str, layers: dict[str, Layer], tables: dict[str, xr.D
         about = {"name": np.array(layer.names, object), "weight": layer.weights, "x": x, "y": y}
         results = _columns(tables[name])
         write_table(files.join(folder, f"{stem}.csv"), pd.DataFrame(about | results))
-        write_geopackage(files.join(folder, f"{stem}.gpkg"), layer.shapes, layer.crs, about, results)
+        if can_write():
+            write_geopackage(files.join(folder, f"{stem}.gpkg"), layer.shapes, layer.crs, about, results)
 
 
 def _columns(table: xr.Dataset) -> dict[str, Array]:

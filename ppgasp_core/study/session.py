@@ -28,7 +28,7 @@ from ..runs.simulator.rows import design_rows
 from ..runs.simulator.standing import Standing
 from ..store.fields import FieldStore
 from ..store.workdir import Draft, Record, Workdir
-from .ahead import IN_BOTH, compiling, import_all
+from .ahead import compiling, use_the_wait
 from .inputs import open_saved, saved_inputs, table_inputs
 from .run_warnings import failure_warnings, run_warnings
 from .schema import PredictSettings, Study
@@ -208,8 +208,7 @@ class Session:
         if not settings.starts_local_workers:
             stop_template()
         elif has_template():
-            # The template is still importing the same, and the compiler too.
-            import_all(*IN_BOTH)
+            use_the_wait()
             if (hazard := self.study.hazard) and "hazard" in self.planned:
                 self._compiler = self._cluster.enter_context(compiling(bool(hazard.levels or hazard.return_periods)))
         return self._cluster.enter_context(open_pool(settings, self.workdir.private("probes"), jobs))

@@ -10,13 +10,17 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+import shapely
 import xarray as xr
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from packaging.version import Version
 from servers import prefect_environment
 from synthetic import HAZARD, assert_same_results
+
+from ppgasp_core.formats.geopackage import write_geopackage
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -75,8 +79,9 @@ def test_the_plain_install_runs_the_tsunami_demo_and_names_the_extra_for_a_geopa
     assert {line.split("==")[0] for line in installed - pinned}.isdisjoint(line.split("==")[0] for line in pinned)
 
     run(tools / "ppgasp", "demo", "tsunami", "--direct", "--out", study.parent, env=environment, timeout=600)
-    (written,) = study.parent.glob("exposure/*.gpkg")
-    shutil.copy(written, study.parent / "homes.gpkg")
+    assert [path.suffix for path in study.parent.glob("exposure/*")] == [".csv"]
+    point, names = shapely.to_wkb(shapely.points([[0, 0]])), {"name": np.array(["a"], object)}
+    write_geopackage(str(study.parent / "homes.gpkg"), point, None, names, {"people": np.ones(1)})
     study.write_text(study.read_text().replace("made-up-buildings.csv", "homes.gpkg"))
     result = subprocess.run([tools / "ppgasp", "check", study], env=environment, capture_output=True, text=True)
     assert result.returncode == 2

@@ -342,6 +342,39 @@ def test_a_run_ends_well_though_prefect_is_gone(served, project):
     assert f"Open {project.out}/report.html" in log.read_text()
 
 
+def test_a_server_that_a_profile_names_is_used(served, project):
+    api, home = served[0], project.folder / "home"
+    home.mkdir()
+    settings = f'PREFECT_API_URL = "{api.origin}/api"\nPREFECT_API_AUTH_STRING = "{SECRET}"'
+    (home / "profiles.toml").write_text(f'active = "ours"\n[profiles.ours]\n{settings}\n')
+    subprocess.run([*COMMAND, "run", project.write(hazard=ONE_MAP).study], env=prefect_environment(home), check=True)
+    own = [run for run in api.post("/flow_runs/filter") if run["parameters"]["study"] == str(project.study)]
+    assert [run["state_type"] for run in own] == ["COMPLETED"]
+    assert not (home / "prefect.db").exists()
+
+
+def test_the_embedded_server_keeps_each_run_and_nothing_outlives_the_command(project):
+    home, log = project.folder / "home", project.folder / "log"
+    for ending in (signal.SIGINT, signal.SIGKILL, None):
+        project.write(hazard=ENDLESS if ending else ONE_MAP, cluster={"kind": "local", "workers": 1})
+        command, options = [*COMMAND, "run", project.study], {"env": prefect_environment(home), "process_group": 0}
+        with running(command, log, **options) as process:
+            until(lambda: "hazard: running" in log.read_text())
+            family = psutil.Process(process.pid).children(recursive=True)
+            lines = [" ".join(member.cmdline()) for member in filter(alive, family)]
+            assert (sum("tethered" in line for line in lines), sum("uvicorn" in line for line in lines)) == (1, 0)
+            if ending:
+                # A terminal sends Ctrl-C to the whole group.
+                (os.killpg if ending == signal.SIGINT else os.kill)(process.pid, ending)
+            assert process.wait(90) == {signal.SIGINT: 1, signal.SIGKILL: -signal.SIGKILL, None: 0}[ending]
+            until(lambda family=family: not any(map(alive, family)), 60)
+        assert "Traceback" not in log.read_text()
+    with closing(sqlite3.connect(home / "prefect.db")) as database:
+        states = [state for (state,) in database.execute("SELECT state_type FROM flow_run ORDER BY created")]
+        assert states == ["CRASHED", "CRASHED", "COMPLETED"]
+        assert database.execute("SELECT * FROM log WHERE message LIKE '%report.html%'").fetchall()
+
+
 def test_a_passing_fault_is_retried(served, project):
     script = f"""
 from ppgasp_core.study.stages import fit

@@ -291,12 +291,12 @@ def test_results_are_written_beside_names_and_shapes(tmp_path):
     assert shapely.equals(shapely.from_wkb([blob[40:] for blob in blobs]), moved(AREAS)).all()
 
 
-def test_only_reading_geopackages_and_shapefiles_needs_the_gis_extra(tmp_path, monkeypatch):
+def test_only_geopackages_and_shapefiles_need_the_gis_extra(tmp_path, monkeypatch):
     drawn, *others = (save(tmp_path / f"a.{form}") for form in ("geojson", "gpkg", "shp"))
     for module in ("pyogrio", "pyogrio.raw"):
         monkeypatch.setitem(sys.modules, module, None)
     write_exposure(str(tmp_path), {"town": layer_of(drawn)}, {"town": results([1.0])})
-    assert (tmp_path / "town.gpkg").exists()
+    assert [path.name for path in tmp_path.glob("town.*")] == ["town.csv"]
     for path in others:
         with pytest.raises(InputError, match=rf'hazard.exposure.town: .*{path.name}: .* pip install "\.\[gis\]"'):
             layer_of(path)

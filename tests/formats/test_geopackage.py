@@ -51,7 +51,7 @@ def test_coordinate_systems(tmp_path, crs):
 
 
 def test_no_coordinate_system_is_made_up(tmp_path):
-    assert "Undefined" in pyogrio.read_info(written(tmp_path, ["POINT (1 2)"], None))["crs"]
+    assert pyogrio.read_info(written(tmp_path, ["POINT (1 2)"], None))["crs"] is None
 
 
 def test_the_index_finds_places_and_follows_edits(tmp_path):

@@ -16,7 +16,7 @@ from ppgasp_core.report import page as pages
 from ppgasp_core.report.atlas import atlas_of
 from ppgasp_core.report.causes import Cause
 from ppgasp_core.report.charts import curve_chart
-from ppgasp_core.report.drawing import mark_sites, new_figure
+from ppgasp_core.report.drawing import drawn, mark_sites, new_figure
 from ppgasp_core.report.findings import Findings
 from ppgasp_core.results.hazard import Site
 from ppgasp_core.store.fields import FieldStore, create_store
@@ -49,7 +49,7 @@ def content(tmp_path_factory):
     """What a small study gives to be drawn."""
     found = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pages, "render", lambda content: found.append(content) or "")
+        patch.setattr(pages, "render", lambda content, figures: found.append(content) or "")
         Project(tmp_path_factory.mktemp("study")).write(hazard=ONE_MAP | {"sites": {"a": {"x": X[5], "y": Y[5]}}}).run()
     return found[0]
 
@@ -79,7 +79,9 @@ def test_noise_and_long_lists_stay_under_ten_megabytes(content, tmp_path, side, 
         "warnings": [words(3000, 0x20000) for _ in range(sites)],
         "skipped": {str(run): words(3000, 0x20000) for run in range(sites)},
     }
-    (path := tmp_path / "report.html").write_text(pages.render(replace(content, hazard=hazard, **long)))
+    content = replace(content, hazard=hazard, **long)
+    figures = {name: drawn(drawing) for name, drawing in pages.drawings(content).items()}
+    (path := tmp_path / "report.html").write_text(pages.render(content, figures))
     assert 5e6 < path.stat().st_size < 1e7
     with browser_page(path.as_uri()) as page:
         page.goto(path.as_uri())

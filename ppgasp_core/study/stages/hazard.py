@@ -5,6 +5,7 @@ from ...emulator.maps.hazard import map_hazard
 from ...emulator.maps.preparation import Emulated, check_same_cells
 from ...emulator.places.finding import place_files
 from ...emulator.saving import broadcast_model, stored_inputs
+from ...formats.geopackage import can_write
 from ...geometry import Geometry
 from ...hazard.settings import HazardSettings
 from ...results.validation import error_text
@@ -43,7 +44,8 @@ def by_content(session: Session, settings: HazardSettings, keys: set[str] | None
 
 def ingredients(session: Session) -> Ingredients:
     assert session.study.hazard is not None
-    return {"hazard settings": by_content(session, session.study.hazard), "seed": session.study.seed}
+    found = {"hazard settings": by_content(session, session.study.hazard), "seed": session.study.seed}
+    return found | ({"the gis extra": can_write()} if session.study.hazard.exposure else {})
 
 
 def study_events(session: Session, settings: HazardSettings) -> Events:
@@ -73,6 +75,8 @@ def build(session: Session, draft: Draft) -> Outcome:
         {name: getattr(each, part) for name, each in found.tables.items()} for part in ("layer", "places")
     )
     write_exposure(draft.out("exposure"), layers, tables)
+    if found.tables and not can_write():
+        session.progress.note('  exposure/ has tables only. For GeoPackages too: pip install ".[gis]"')
     draft.write_result("hazard.json", summary)
     headline = (
         f"{summary.samples:,} events; largest sampling error {summary.largest_error:.2g}; "
