@@ -93,7 +93,7 @@ def demo(versions: list[Version], turns: int) -> None:
 def _hazard_stage(versions: list[Version], turns: int, name: str, runs: int, hazard: str, *field: Any) -> None:
     with study_folder(runs, 2, *field) as folder:
         write_study(folder, hazard)
-        words = "hazard", folder / "study.toml", "--workdir", "out"
+        words = "run", folder / "study.toml", "--direct", "--workdir", "out"
         seconds = in_turns(versions, turns, lambda version: version.anew(*words)[1])[..., 0]
     show(name, seconds, share_of_rate(versions[1], runs, seconds))
 

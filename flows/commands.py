@@ -142,6 +142,7 @@ def status(options: Namespace, progress: Progress) -> int:
     return 2 if any(state.word == "damaged" for state in states.values()) else 0
 
 
+@_with_workers
 def reproduce(options: Namespace, progress: Progress) -> int:
     from ppgasp_core.study.manifest import compare_manifests
     from ppgasp_core.study.reproduction import read_manifest, reproduce_study

@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import IO
 
 from ppgasp_core.errors import ClusterError
 
@@ -32,17 +34,19 @@ class Server:
         raise ClusterError(f"The Prefect server did not start. See {self.log}.")
 
 
+def _opened(log: str) -> IO[str]:
+    try:
+        os.makedirs(prefect_home(), mode=0o700, exist_ok=True)
+        return open(os.path.join(prefect_home(), log), "w")
+    except OSError:
+        # Prefect's settings may name a server or a database elsewhere, and then it needs no home.
+        return tempfile.NamedTemporaryFile("w", suffix=f"-{log}", delete=False)
+
+
 @contextmanager
 def started_server(arguments: list[str], api: str, log: str, variables: Mapping[str, str]) -> Iterator[Server]:
     """`arguments` are those of `tethered`, and `log` is a name in Prefect's home."""
-    try:
-        os.makedirs(prefect_home(), mode=0o700, exist_ok=True)
-        output = open(log := os.path.join(prefect_home(), log), "w")  # noqa: SIM115 (closed below)
-    except OSError as error:
-        raise ClusterError(
-            f"Prefect cannot write to {prefect_home()} ({error.strerror}). Set PREFECT_HOME to another folder."
-        ) from None
-    with output:
+    with _opened(log) as output:
         process = subprocess.Popen(
             [sys.executable, "-m", f"{__package__}.tethered", *arguments],
             env=variables,
@@ -53,7 +57,7 @@ def started_server(arguments: list[str], api: str, log: str, variables: Mapping[
             start_new_session=True,
         )
     try:
-        yield Server(process, api, log)
+        yield Server(process, api, output.name)
     finally:
         process.terminate()
         try:

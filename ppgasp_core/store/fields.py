@@ -138,7 +138,8 @@ class FieldStore:
 
     def __getstate__(self) -> dict[str, object]:
         """Unpickling reads nothing. A fault there kills the worker, and an old task's draft may be gone by then."""
-        return {name: vars(self)[name] for name in ("path", "attributes", "tiling", "home")} | {"_arrays": {}}
+        fields = {name: array for name, array in self._arrays.copy().items() if isinstance(array, FieldArray)}
+        return {name: vars(self)[name] for name in ("path", "attributes", "tiling", "home")} | {"_arrays": fields}
 
     def array(self, name: str) -> Any:
         """A `FieldArray`, or for a small variable Zarr's own."""

@@ -73,6 +73,9 @@ class FieldArray:
         self._indexes: dict[Place, Any] = {}
         self._constants: dict[_Range, Any] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_indexes": {}, "_constants": {}}
+
     def key(self, shard: Place) -> str:
         return self.separator.join(["c", *map(str, shard)])
 

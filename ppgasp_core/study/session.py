@@ -12,7 +12,7 @@ from ..cluster.pool import InlinePool, Pool
 from ..cluster.start import open_pool
 from ..cluster.template import has_template, stop_template
 from ..emulator.saving import broadcast_model
-from ..emulator.tiles.in_stores import InStores
+from ..emulator.tiles.in_stores import InStores, Samples
 from ..emulator.tiles.workplace import Fitted, HeldOut, Runs
 from ..errors import InputError
 from ..formats.readers import read_table
@@ -34,6 +34,8 @@ from .run_warnings import failure_warnings, run_warnings
 from .schema import PredictSettings, Study
 
 _FEW_CELLS = 1_000_000
+_LEAST_FOR_TEMPLATE = 1e9
+"""Workers with less memory import only what their stages need."""
 
 
 class Session:
@@ -61,6 +63,8 @@ class Session:
         """Stages are being run. Looking at a study, or writing its manifest, is no reason to start a cluster."""
         self._cluster = ExitStack()
         self._compiler: BaseProcess | None = None
+        self._samples: Samples = {}
+        """Of the model's cells. It is fitted before any stage samples it."""
 
     @cached_property
     def digests(self) -> FileDigests:
@@ -205,7 +209,7 @@ class Session:
             jobs = (
                 os.path.join(os.path.expanduser("~"), ".ppgasp", "jobs") if settings.queued else tempfile.gettempdir()
             )
-        if not settings.starts_local_workers:
+        if not settings.starts_local_workers or settings.worker_memory < _LEAST_FOR_TEMPLATE:
             stop_template()
         elif has_template():
             use_the_wait()
@@ -229,11 +233,14 @@ class Session:
 
     def close_pool(self) -> None:
         self.__dict__.pop("pool", None)
+        self._samples.clear()
         self._cluster.close()
 
     def place(self, draft: Draft, runs: Runs | None = None) -> InStores:
         """Where a stage has the emulator work: by default on the model's own runs."""
-        return InStores(runs or self.store("model.zarr"), self.pool, self.progress, draft)
+        if runs:
+            return InStores(runs, self.pool, self.progress, draft)
+        return InStores(self.store("model.zarr"), self.pool, self.progress, draft, self._samples)
 
     def fitted(self) -> Fitted:
         return broadcast_model(self.pool, self.store("model.zarr"), self.inputs)

@@ -10,6 +10,7 @@ import ppgasp_core as pp
 from ppgasp_core.emulator.maps import counting as maps
 from ppgasp_core.emulator.maps import hazard
 from ppgasp_core.hazard import counting, histograms, levels, usual_loops
+from ppgasp_core.hazard.exceedance import Exceedance
 
 UNIFORM = {"distribution": "uniform", "low": 0.02, "high": 0.98}
 ASKED = {"years": [1, 5], "thresholds": [0.5, 1.5], "samples": 2048}
@@ -57,13 +58,24 @@ def test_events_that_are_left_out_have_no_chance_by_the_dense_formula(emulator, 
     np.testing.assert_allclose(found[:, cells.varying], dense, rtol=2e-3, atol=1e-9)
 
 
+def test_no_smaller_prediction_has_a_chance_at_the_reach():
+    random = np.random.default_rng(0)
+    mean, scale = random.uniform(-0.2, 2, 300_000), np.exp(random.uniform(-6, -1, 300_000))
+    truth = np.maximum(mean + scale * random.standard_normal(len(mean)) * (1 + 2 * (mean < 0.3)), 0)
+    exceedance, (mean, scale) = Exceedance.calibrate(truth, mean, scale, True), (mean[:50_000], scale[:50_000])
+    reach = exceedance.reach(mean, 1.001 * scale)
+    assert np.median((reach - mean) / scale) < 70
+    for less, share in [(0, 1), (0.01, 1), (0.3, 1), (0, 0.3)]:
+        assert not exceedance.chances(mean - less, share * scale, reach[None])[0].any()
+
+
 def with_and_without_cuts(monkeypatch, emulator, **asked):
     recounted = spy(monkeypatch, maps, "_maps", lambda count, models, runs, cut=True: runs[0].shape[1] * (not cut))
     cuts = spy(monkeypatch, histograms, "bin_tops", lambda axes, cuts, out: np.sum(cuts > cuts.min(initial=np.inf)))
-    found = emulator.hazard(**ASKED, **LEVELS, **asked)
+    found = emulator.hazard(**ASKED | LEVELS | asked)
     assert sum(cuts) > 500
     monkeypatch.setattr(levels, "_CUT_STEPS", 0)
-    whole = emulator.hazard(**ASKED, **LEVELS, **asked)
+    whole = emulator.hazard(**ASKED | LEVELS | asked)
     for name in whole.data_vars:
         np.testing.assert_allclose(found[name], whole[name], rtol=1e-3, atol=2e-3, err_msg=name)
     return sum(recounted)
@@ -73,12 +85,16 @@ def test_the_cut_changes_no_level_and_is_seldom_too_high(emulator, monkeypatch):
     assert with_and_without_cuts(monkeypatch, emulator, **ONE_SOURCE) < 0.1 * 1500
 
 
-@pytest.mark.parametrize("case", ["two sources", "no dry cells", "the largest events first"])
+@pytest.mark.parametrize("case", ["two sources", "no dry cells", "few events", "the largest events first"])
 def test_cells_whose_cut_was_too_high_are_counted_again(emulator, monkeypatch, case):
     asked = ONE_SOURCE
     if case == "the largest events first":
         table = {"distribution": "table", "file": design(6000, 2).sort_values("size", ascending=False)}
         asked = {"rate": 5, "inputs": {"size": table, "side": table}}
+    elif case == "few events":
+        # Then single replicates stray below the cut, though the levels do not.
+        asked = ONE_SOURCE | {"rate": 5, "samples": 256, "sampling": "plain", "uncertainty": False}
+        monkeypatch.setattr(levels, "_SPARE_EVENTS", 2)
     else:
         monkeypatch.setattr(levels, "_SPARE_TAILS", 0.7)
         monkeypatch.setattr(levels, "_SPARE_EVENTS", 0)

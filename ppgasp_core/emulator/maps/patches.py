@@ -71,11 +71,14 @@ class Patches:
 
     def _reaching(self, block: EventBlock, reach: Callable[[Array, Array], Array], thresholds: Array) -> Array:
         """Patches × events. The weights of the squared scales are never negative."""
-        middle, radius = (self.highs + self.lows) / 2, (self.highs - self.lows) / 2
-        mean = block.mean_weights @ middle + abs(block.mean_weights) @ (radius + _ROUNDING * (radius + np.abs(middle)))
-        scale = (1 + _ROUNDING) * np.sqrt(block.scale_weights @ self._most_energy)
+        middle, radius, energy = self._bounds
+        mean = block.mean_weights @ middle + abs(block.mean_weights) @ radius
+        scale = (1 + _ROUNDING) * np.sqrt(block.scale_weights @ energy)
         return ~(reach(mean, scale) < np.minimum.reduceat(thresholds, self.starts)).T
 
     @cached_property
-    def _most_energy(self) -> Array:
-        return np.column_stack([energy.max(axis=1) for energy in self.energies])
+    def _bounds(self) -> tuple[Array, Array, Array]:
+        """Runs × patches: the middle of the basis, the furthest from that, and the largest energy."""
+        middle, radius = (self.highs + self.lows) / 2, (self.highs - self.lows) / 2
+        energy = np.column_stack([each.max(axis=1) for each in self.energies])
+        return middle, radius + _ROUNDING * (radius + np.abs(middle)), energy

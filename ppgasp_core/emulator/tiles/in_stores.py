@@ -23,6 +23,8 @@ from .workplace import Layout, Runs, TileFunction, Workplace
 _MOST_SAMPLES = 256
 _TILES_TO_A_SAMPLE = 64
 """So that a task ends well within a job's walltime."""
+Samples = dict[tuple[int, int], Handle]
+"""By their size and seed."""
 
 
 def resumed(
@@ -109,12 +111,22 @@ class StoreWindow:
 class InStores(Workplace):
     """The result is the store in the draft that is named after its kind."""
 
-    def __init__(self, runs: Runs, pool: Pool, progress: Progress, draft: Draft) -> None:
+    def __init__(
+        self, runs: Runs, pool: Pool, progress: Progress, draft: Draft, samples: Samples | None = None
+    ) -> None:
+        """`samples` keeps those of these runs for later stages, as each takes a pass over the field."""
+        self._sampled, self._samples = runs, {} if samples is None else samples
         self.runs, self.pool, self.progress, self.result_type = runs, pool, progress, runs.dtype
         self.scratch = self.draft = draft
         self.result: FieldStore | None = None
 
     def sample(self, size: int, seed: int) -> Handle:
+        kept = self._samples if self.runs is self._sampled else {}
+        if (size, seed) not in kept:
+            kept[size, seed] = self._sample(size, seed)
+        return kept[size, seed]
+
+    def _sample(self, size: int, seed: int) -> Handle:
         """Merged on the workers, a few parts at a time."""
         count = max(2 * self.pool.size, len(self.runs.tiling) // _TILES_TO_A_SAMPLE)
         groups = tile_groups(self.runs, min(count, _MOST_SAMPLES))
@@ -129,6 +141,9 @@ class InStores(Workplace):
         parts = layout.kind, self.runs.geometry, tiling, layout.fields, layout.small, self.draft.destination(name), cuts
         self.draft.start(str([tiling, cuts]), lambda: create_store(self.draft.out(name), *parts))
         self.result = FieldStore(self.draft.out(name))
+        for field in layout.fields:
+            # Opened once, here: they travel with the store.
+            self.result.array(field)
 
     def over_tiles(
         self,

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import CACHED_VALUES, Array, blocks, varies
+from ..arrays import CACHED_VALUES, Array, blocks
 from ..design_range import DesignRange
 from ..kernels.interface import Parameters
 from ..solvers.dense import DenseSolver
@@ -75,8 +75,8 @@ class Cells:
 
     def __init__(self, model: Model, y: Array) -> None:
         self.model, y = model, model.transform.dry.snapped(y)
-        self.varying = np.flatnonzero(varies(y))
-        self.fixed = y.min(axis=0).astype(float)
+        self.varying = np.flatnonzero(y.max(axis=0) > (low := y.min(axis=0)))
+        self.fixed = low.astype(float)
         """The value of each constant cell; NaN where a cell is not modelled."""
         self.ground = model.transform.dry.grounds(y)
         """Each cell's floor."""
