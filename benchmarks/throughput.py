@@ -1,8 +1,6 @@
 """Our use of the machine: against its matrix-product rate, with more workers, more samples and more runs."""
 
 import json
-import subprocess
-import sys
 from argparse import ArgumentParser
 from collections.abc import Callable
 from pathlib import Path
@@ -99,20 +97,6 @@ def ingest() -> None:
         print_row(runs, seconds, 1000 * seconds / runs)
 
 
-def start_up() -> None:
-    print_row("Command", "Seconds", header=True)
-    commands = {"import numpy": ["-c", "import numpy"], "ppgasp --help": ["-m", "ppgasp_flows", "--help"]}
-    for name, words in commands.items():
-        print_row(name, timed(lambda words=words: subprocess.run([sys.executable, *words], capture_output=True), 5)[0])  # type: ignore[misc]
-    with study_folder(200, 64, (128, 112), 1.0) as folder:
-        write_study(folder, MAPS)
-        measure(folder, "run", "--direct")
-        run = measure(folder, "run", "--direct", "--force")
-        print_row("a study of the demo's size, --direct", run.seconds)
-        print_row("of which in stages", ", ".join(f"{name} {seconds:.1f}" for name, seconds in run.stages.items()))
-        print_row("the same when nothing is stale", measure(folder, "run", "--direct").seconds)
-
-
 def scheduler() -> None:
     """As many tasks as an ingest can have, which do nothing."""
     import psutil
@@ -142,7 +126,7 @@ def scheduler() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    part.__name__: part for part in (paper_size, workers, samples, ingest, start_up, scheduler)
+    part.__name__: part for part in (paper_size, workers, samples, ingest, scheduler)
 }
 
 if __name__ == "__main__":

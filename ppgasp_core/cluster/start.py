@@ -34,6 +34,8 @@ def open_pool(settings: ClusterSettings, shared_folder: str, local_folder: str) 
         # Dask sets the workers' variables in this process too.
         stack.enter_context(variables_kept())
         stack.enter_context(_quiet("distributed", "dask_jobqueue", "tornado.application"))
+        # With thousands of runs a task may carry their factor, on purpose. Users can do nothing about Dask's warning.
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}))
         source: Source
         if settings.address:
             source, client = Standing(f"Start workers for the scheduler at {settings.address}."), _join(settings)

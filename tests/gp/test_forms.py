@@ -1,5 +1,7 @@
 """The forms with two scales, against textbook formulas and refits, and the choice among forms."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import textbook
@@ -11,6 +13,7 @@ from ppgasp_core.gp.fitting.likelihood import random_batches
 from ppgasp_core.gp.fitting.posterior_mode import batch_likelihood, sample_posterior
 from ppgasp_core.gp.kernels.interface import Parameters
 from ppgasp_core.gp.prediction.intervals import left_out_squares, local_weights
+from ppgasp_core.gp.prediction.model import Model
 from ppgasp_core.gp.prediction.transforms import Transform
 from ppgasp_core.gp.settings import InputSettings, ModelSettings
 from ppgasp_core.gp.solver_choice import dense_solver
@@ -182,3 +185,25 @@ def test_the_analyses_work_with_a_size(emulator):
 
 def test_the_regressor_has_the_same_default(emulator):
     np.testing.assert_allclose(pp.PPGaSPRegressor().fit(X, Y).predict(NEW), emulator.predict(NEW)["mean"])
+
+
+def test_the_sizes_of_many_events_take_no_matrix_of_events_by_runs():
+    x = np.random.default_rng(0).random((60, 2))
+    y = np.maximum(3 * x[:, :1] - np.linspace(0, 2, 200) * (0.5 + x[:, 1:]), 0)
+    emulator, peaks = pp.fit(x, y, form="two_scales_and_size"), []
+    uniform = {"distribution": "uniform", "low": 0.1, "high": 0.9}
+    asked = {"rate": 1, "years": 1, "thresholds": 1, "inputs": {"x0": uniform, "x1": uniform}}
+    real = Model.nearest_runs
+
+    def measured(model, runs, events):
+        tracemalloc.start()
+        found = real(model, runs, events)
+        peaks.append((len(events), tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+        return found
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Model, "nearest_runs", measured)
+        emulator.hazard(**asked, samples=65_536)
+    events, peak = max(peaks)
+    assert events == 65_536 and peak < 8 * events * len(x) / 2

@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, blocks
 from ..kernels.interface import Parameters
 from ..kernels.two_scales import TwoScales
 from ..leaks import Groups
 from ..trends.basic import Trend
 from .dense import DenseSolver
 
+_PAIRS_AT_ONCE = 1 << 19
 _BLUR = 0.3
 """The share of the size's error that is smoothed like noise. All of it would flatten the largest flows."""
 
@@ -41,7 +42,9 @@ class RunSize:
         solver, (pulls, coefficients) = self.solver, self._pulls
         if x.shape[1] > solver.x.shape[1]:
             return x
-        mean = solver.correlation.between(x, solver.x, solver.parameters) @ pulls + solver.trend(x) @ coefficients
+        mean = solver.trend(x) @ coefficients
+        for rows in blocks(len(x), _PAIRS_AT_ONCE // len(solver.x)):
+            mean[rows] += solver.correlation.between(x[rows], solver.x, solver.parameters) @ pulls
         return np.column_stack([x, mean])
 
     def left_out(self) -> Array:
