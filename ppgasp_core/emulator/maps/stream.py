@@ -73,7 +73,9 @@ class EventBlock:
         crowd = survey.shares[model.nearest_runs(model.structure.x, x)].astype(dtype)
         places = outside_columns(model.design_range, samples.x), survey.doubts(model.design_range, samples.x)
         marks = class_marks(survey.classes, samples.x)
-        return cls(x, narrowed(mean, dtype), scale, samples.weights, *places, cases, crowd, marks)
+        # Each run's weights lie side by side, as patches pick runs.
+        mean = narrowed(mean, dtype) if sparse.issparse(mean) else narrowed(mean.T, dtype, 0).T
+        return cls(x, mean, scale, samples.weights, *places, cases, crowd, marks)
 
     def to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}

@@ -54,9 +54,12 @@ class DenseSolver:
 
     def weights(self, x_new: Array) -> tuple[Array, Array]:
         white, shortfall = self._whitened(x_new)
-        factor = 1 - column_squares(white) + column_squares(shortfall)
         weights = lower_times(self.whiten, white + self.directions @ shortfall, transpose=True)
-        return weights.T, np.maximum(factor, 0)
+        return weights.T, _variance_factor(white, shortfall)
+
+    def variance_factor(self, x_new: Array) -> Array:
+        """The second result of `weights`, at half the cost."""
+        return _variance_factor(*self._whitened(x_new))
 
     def _whitened(self, x_new: Array) -> tuple[Array, Array]:
         """L⁻¹r, and the whitened part of the trend that the correlations leave unexplained."""
@@ -100,3 +103,7 @@ class DenseSolver:
             for rows, dropped in self.groups:
                 near[np.ix_(rows, dropped)] = 0
         return near
+
+
+def _variance_factor(white: Array, shortfall: Array) -> Array:
+    return np.maximum(1 - column_squares(white) + column_squares(shortfall), 0)

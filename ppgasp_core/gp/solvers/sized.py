@@ -3,6 +3,7 @@
 Most of a flow's field follows from how large the flow is, and that one number is smoother in the inputs than any cell.
 """
 
+import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from ..leaks import Groups
 from ..trends.basic import Trend
 from .dense import DenseSolver
 
-_PAIRS_AT_ONCE = 1 << 19
+_PAIRS_AT_ONCE, _RECENT = 1 << 19, 2
 _BLUR = 0.3
 """The share of the size's error that is smoothed like noise. All of it would flatten the largest flows."""
 
@@ -39,13 +40,27 @@ class RunSize:
 
     def appended(self, x: Array) -> Array:
         """x and then the emulated size, unless x has its size already."""
-        solver, (pulls, coefficients) = self.solver, self._pulls
-        if x.shape[1] > solver.x.shape[1]:
+        if x.shape[1] > self.solver.x.shape[1]:
             return x
+        key = hashlib.sha256(np.ascontiguousarray(x, float)).digest()
+        if (sizes := self._recent.pop(key, None)) is None:
+            sizes = self._emulated(x)
+        self._recent[key] = sizes
+        for old in list(self._recent)[:-_RECENT]:
+            self._recent.pop(old, None)
+        return np.column_stack([x, sizes])
+
+    @cached_property
+    def _recent(self) -> dict[bytes, Array]:
+        """Sizes by their inputs' digest. Weights, scales and nearest runs each ask for those of the same events."""
+        return {}
+
+    def _emulated(self, x: Array) -> Array:
+        solver, (pulls, coefficients) = self.solver, self._pulls
         mean = solver.trend(x) @ coefficients
         for rows in blocks(len(x), _PAIRS_AT_ONCE // len(solver.x)):
             mean[rows] += solver.correlation.between(x[rows], solver.x, solver.parameters) @ pulls
-        return np.column_stack([x, mean])
+        return mean
 
     def left_out(self) -> Array:
         """The runs' inputs, each with the size that the other runs give it."""
@@ -87,7 +102,7 @@ class SizedSolver(DenseSolver):
 
     def weights(self, x_new: Array) -> tuple[Array, Array]:
         weights, factor = super().weights(self.size.appended(x_new))
-        return weights, factor + self.size_share * self.size.solver.weights(x_new)[1]
+        return weights, factor + self.size_share * self.size.solver.variance_factor(x_new)
 
     def covariance(self, x_new: Array) -> Array:
         return super().covariance(self.size.appended(x_new)) + self.size_share * self.size.solver.covariance(x_new)
