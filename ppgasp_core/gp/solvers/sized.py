@@ -42,7 +42,7 @@ class RunSize:
         """x and then the emulated size, unless x has its size already."""
         if x.shape[1] > self.solver.x.shape[1]:
             return x
-        key = hashlib.sha256(np.ascontiguousarray(x, float)).digest()
+        key = hashlib.sha256(np.asarray(x, float).tobytes()).digest()
         if (sizes := self._recent.pop(key, None)) is None:
             sizes = self._emulated(x)
         self._recent[key] = sizes
