@@ -8,7 +8,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing import forkserver
 from typing import Any
 
@@ -48,11 +48,12 @@ def template(module: str) -> Iterator[None]:
     if sys.platform == "linux" and _SERVER._forkserver_pid is None:
         # It must find the modules that this process finds, and none that merely lie in the current folder.
         path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONSAFEPATH": "1"}
-        with variables_kept():
+        # A long TMPDIR, for one, cannot hold its socket. Workers are then spawned.
+        with variables_kept(), suppress(OSError):
             _set(worker_variables(1) | path | {_REPLACED: json.dumps({name: os.environ.get(name) for name in path})})
             forkserver.set_forkserver_preload([module])
             forkserver.ensure_running()
-        _started.append(_SERVER._forkserver_pid)
+            _started.append(_SERVER._forkserver_pid)
     try:
         yield
     finally:

@@ -13,7 +13,7 @@ import json, sys
 from ppgasp_core.cluster.template import template
 
 def look():
-    import os, sys, threadpoolctl
+    import os, sys, numpy, threadpoolctl
     blas = {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
     return {"variables": dict(os.environ), "blas": list(blas), "ahead": "matplotlib.figure" in sys.modules}
 
@@ -30,11 +30,13 @@ print(json.dumps(found | {"left": [pid for pid in found["template"] if psutil.pi
 """
 
 
-def run(folder, what):
+def run(folder, what, **more):
     (folder / "elsewhere").mkdir()
     (script := folder / "elsewhere/script.py").write_text(SCRIPT)
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONSAFEPATH"} | {"PYTHONPATH": "ours"}
-    done = subprocess.run([sys.executable, script, what], cwd=folder, env=variables, capture_output=True, timeout=120)
+    done = subprocess.run(
+        [sys.executable, script, what], cwd=folder, env=variables | more, capture_output=True, timeout=120
+    )
     assert (done.returncode, done.stderr) == (0, b"")
     return json.loads(done.stdout)
 
@@ -51,3 +53,8 @@ def test_workers_come_ready_with_the_commands_modules_variables_and_threads(tmp_
 def test_a_command_that_needs_no_workers_stops_the_template(tmp_path):
     found = run(tmp_path, "nothing")
     assert (len(found["template"]), found["left"]) == (1, [])
+
+
+def test_workers_start_though_the_temporary_folder_cannot_hold_the_templates_socket(tmp_path):
+    (deep := tmp_path / ("x" * 110)).mkdir()
+    assert run(tmp_path, "work", TMPDIR=str(deep))["blas"] == [2]

@@ -51,10 +51,8 @@ class Count:
             yield slice(start, start := start + len(block.x)), block, weights
 
     def counters(self, models: Sequence[Model], runs: Sequence[Array]) -> list[Counter]:
-        streams, interval = (
-            [self.streams[self.emulators.index(at)] for at in range(len(models))],
-            self.question.interval,
-        )
+        streams = [self.streams[self.emulators.index(at)] for at in range(len(models))]
+        interval = self.question.interval
         each = zip(models, runs, self.exceedances, streams, strict=True)
         return [Counter(model, y, self.thresholds, own, interval, stream) for model, y, own, stream in each]
 
