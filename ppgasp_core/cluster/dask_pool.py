@@ -78,12 +78,13 @@ class DaskPool:
         self._checked: set[str] = set()
         self._last_looked = self._last_seen = float("-inf")
         self._threads = self._paused = 0
+        self._least_size = 1 if settings.address else settings.worker_count
         self._look_at_workers()
 
     @property
     def size(self) -> int:
         """How many tasks run at once. It changes only while tasks are submitted or awaited."""
-        return max(self._threads, 1 if self.settings.address else self.settings.worker_count)
+        return max(self._threads, self._least_size)
 
     def submit(self, function: Callable[..., Any], *arguments: Any, near: str | None = None) -> Handle:
         self._look_at_workers()

@@ -12,6 +12,7 @@ from ..gp.prediction.intervals import alone, enough_to_calibrate
 from ..gp.prediction.model import Cells, Model
 from ..hazard.exceedance import Exceedance
 from ..hazard.map_check import MapCheck
+from ..hazard.sampling import Samples
 from ..hazard.tally import as_stored
 from ..results.model import ModelSummary
 from ..results.validation import Scores
@@ -38,6 +39,13 @@ def calibrated_exceedance(model: Model, sample: CellSample) -> Exceedance | None
     return Exceedance.calibrate(cells.latent[told], mean[told], scale[told] / model.flattery, has_dry_cells)
 
 
+def nearest_shares(model: Model, runs: Array, events: Samples | None) -> Array:
+    """Of the events that lie nearest to each run."""
+    if events is None:
+        return np.full(len(runs), 1 / len(runs))
+    return np.bincount(model.nearest_runs(runs, events.x), events.weights, len(runs))
+
+
 @dataclass(frozen=True)
 class Standard:
     """All that the tiles are scored by."""
@@ -57,19 +65,11 @@ class Standard:
         events: Events | None = None,
     ) -> "Standard":
         """`heldout` are the inputs of those runs. Without a sample of cells, medians are counted."""
-
         some = events.some() if events else None
-
-        def shares(runs: Array) -> Array:
-            """Of the events that lie nearest to each run."""
-            if some is None:
-                return np.full(len(runs), 1 / len(runs))
-            return np.bincount(model.nearest_runs(runs, some.x), some.weights, len(runs))
-
+        own = nearest_shares(model, model.structure.x, some)
+        held = None if heldout is None else nearest_shares(model, heldout, some)
         period = (events.luck, events.rate, tuple(events.settings.years)) if events else ()
-        check = MapCheck.of(
-            yardstick.thresholds, shares(model.structure.x), None if heldout is None else shares(heldout), *period
-        )
+        check = MapCheck.of(yardstick.thresholds, own, held, *period)
         return cls(yardstick, check, None if sample is None else calibrated_exceedance(model, sample))
 
     @property

@@ -1,7 +1,7 @@
 """Writes maps for GIS programs: GeoTIFF, and contours as GeoJSON."""
 
 from collections.abc import Callable
-from itertools import chain, pairwise
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -93,10 +93,12 @@ def contour_polygons(y: Any, x: Any, values: Any, levels: list[float], crs: str)
 
 
 def _as_geojson(filled: Any, crs: str) -> list[list[Any]]:
-    polygons = []
-    for points, offsets in zip(*filled, strict=True):
-        lon_lat = np.column_stack(reproject_points(crs, LON_LAT, points[:, 0], points[:, 1]))
-        polygons.append([lon_lat[start:stop] for start, stop in pairwise(offsets)])
+    outlines, offsets = filled
+    if not outlines:
+        return []
+    moved = np.column_stack(reproject_points(crs, LON_LAT, *np.vstack(outlines).T))
+    parts = np.split(moved, np.cumsum([len(points) for points in outlines[:-1]], dtype=int))
+    polygons = [np.split(points, starts[1:-1]) for points, starts in zip(parts, offsets, strict=True)]
     if any(np.abs(ring[:, 0]).max() > 180 or np.abs(np.diff(ring[:, 0])).max() > 180 for ring in chain(*polygons)):
         polygons = _cut_at_antimeridian(polygons)
     # RFC 7946: the outer ring runs anticlockwise, holes clockwise.

@@ -17,7 +17,7 @@ from ...results.hazard import Outside
 from ...results.model import ModelSummary
 from ...results.validation import MapScore, Scores
 from ..events import Events, about
-from ..scoring import Standard, yardstick_for
+from ..scoring import Standard, nearest_shares, yardstick_for
 from ..settings import ValidationOptions
 from ..tiles.workplace import Fitted, Runs, Workplace
 from .job import left_out_scores, left_out_sums
@@ -58,9 +58,14 @@ class Prepared:
 
 
 @dataclass(frozen=True)
-class _Studied:
+class _Scored:
     standard: Standard
     quality: Scores | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Surveyed:
     outlooks: dict[str, Outlook]
     dtype: str
     warnings: list[str]
@@ -78,21 +83,17 @@ def check_same_cells(own: Geometry, study: Geometry) -> None:
 
 
 def prepare_events(place: Workplace, emulators: Mapping[str | None, Emulated], events: Events) -> Prepared:
-    studied, quality_warnings, warnings = {}, list[str](), list[str]()
+    scoring, surveyed = [], {}
     for load, each in emulators.items():
         own, fitted = events.under(load), each.fitted
-        sample, share = place.over(each.runs).sample(SCORED_CELLS, fitted.seed), own.rate.mean / events.rate.mean
-        found = studied[load] = place.call(study_sample, fitted.model, fitted.summary, sample, own, share)
-        named = str if load is None else own.sources[0].settings.named
-        quality_warnings += map(named, found.quality.warnings if found.quality else [])
-        warnings += map(named, found.warnings)
-    standards = [each.standard for each in studied.values()]
-    if not all(standard.exceedance for standard in standards):
-        standards = [replace(standard, exceedance=None) for standard in standards]
+        given = fitted.model, fitted.summary, place.over(each.runs).sample(SCORED_CELLS, fitted.seed), own
+        # One worker scores, while the others survey and sample.
+        scoring.append(place.pool.submit(score_sample, *given))
+        surveyed[load] = place.call(survey_sample, *given, own.rate.mean / events.rate.mean)
 
     sources = []
     for position, (source, share) in enumerate(zip(events.sources, events.shares, strict=True)):
-        fitted, found = emulators[source.settings.load].fitted, studied[source.settings.load]
+        fitted, found = emulators[source.settings.load].fitted, surveyed[source.settings.load]
         outlook = found.outlooks[source.settings.name]
         recipe = Recipe(events.settings, source, share, outlook.survey, found.dtype)
         stream = event_stream(place, fitted, recipe, position, len(events.sources))
@@ -100,31 +101,45 @@ def prepare_events(place: Workplace, emulators: Mapping[str | None, Emulated], e
             outside = measure_outside(stream.outside, fitted.design_range, list(fitted.inputs), events.settings)
         outlook = replace(outlook, source=replace(outlook.source, outside=outside.probability, doubted=stream.doubted))
         sources.append(SampledSource(outlook, stream, outside.model_copy(update={"doubted": stream.doubted})))
-    scored = [each.quality.maps for each in studied.values() if each.quality]
-    worst = max(scored, key=lambda maps: max(each.error or 0 for each in maps), default=[])
+
+    scored: list[_Scored] = place.pool.gather(scoring)
+    quality_warnings, warnings = list[str](), list[str]()
+    for load, score in zip(emulators, scored, strict=True):
+        named = str if load is None else events.under(load).sources[0].settings.named
+        quality_warnings += map(named, score.quality.warnings if score.quality else [])
+        warnings += map(named, surveyed[load].warnings + score.warnings)
+    standards = [each.standard for each in scored]
+    if not all(standard.exceedance for standard in standards):
+        standards = [replace(standard, exceedance=None) for standard in standards]
+    maps = [each.quality.maps for each in scored if each.quality]
+    worst = max(maps, key=lambda own: max(each.error or 0 for each in own), default=[])
     return Prepared(standards, sources, worst, quality_warnings, warnings)
 
 
 def estimated_errors(place: Workplace, fitted: Fitted, events: Events) -> list[MapScore]:
     """Those that `map_hazard` would give, with no map made."""
     sample = place.sample(SCORED_CELLS, fitted.seed)
-    quality = place.call(study_sample, fitted.model, fitted.summary, sample, events, 1.0).quality
+    quality = place.call(score_sample, fitted.model, fitted.summary, sample, events).quality
     return quality.maps if quality else []
 
 
-def study_sample(model: Model, summary: ModelSummary, sample: CellSample, events: Events, share: float) -> _Studied:
-    """Calibrates the counting, and scores it by leave-one-out, so that no map is made without a word on its worth.
-
-    `events` are this emulator's, and `share` is their part of all events.
-    """
+def score_sample(model: Model, summary: ModelSummary, sample: CellSample, events: Events) -> _Scored:
+    """Calibrates the counting, and scores it by leave-one-out, so that no map is made without a word on its worth."""
     y, settings = sample.values, events.settings
     span = sample.lowest, float(y.max(initial=sample.lowest))
     yardstick = yardstick_for(summary, span, ValidationOptions(thresholds=settings.thresholds))
     standard = Standard.of(model, sample if settings.counting == "calibrated" else None, yardstick, None, events)
     quality = left_out_scores(left_out_sums(model, y, sample.areas, standard), standard) if y.size else None
-    shares, outlooks = standard.check.weights, {}
+    warnings = [_NOT_CALIBRATED] * (quality is not None and standard.counting != settings.counting)
+    return _Scored(standard, quality, warnings)
+
+
+def survey_sample(model: Model, summary: ModelSummary, sample: CellSample, events: Events, share: float) -> _Surveyed:
+    """`events` are this emulator's, and `share` is their part of all events."""
+    shares = nearest_shares(model, model.structure.x, events.some())
+    outlooks = {
+        source.settings.name: survey_events(model, sample.values, source, events.question, share * shares)
+        for source in events.sources
+    }
     warnings = unreached_warnings(model, sample, events, shares)
-    warnings += [_NOT_CALIBRATED] * (quality is not None and standard.counting != settings.counting)
-    for source in events.sources:
-        outlooks[source.settings.name] = survey_events(model, y, source, events.question, share * shares)
-    return _Studied(standard, quality, outlooks, working_type(model, summary.typical_wet_value), warnings)
+    return _Surveyed(outlooks, working_type(model, summary.typical_wet_value), warnings)
