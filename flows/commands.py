@@ -23,6 +23,9 @@ def _with_workers(command: _Command) -> _Command:
     @wraps(command)
     def run(options: Namespace, progress: Progress) -> int | None:
         with template("ppgasp_core.study.in_template"):
+            # Through Prefect, its server is started first.
+            if getattr(options, "direct", True):
+                import_all("ppgasp_core.study.runner")
             return command(options, progress)
 
     return run
@@ -30,7 +33,6 @@ def _with_workers(command: _Command) -> _Command:
 
 def _run(path: str, workdir: str | None, direct: bool, force: bool, progress: Progress) -> None:
     if direct:
-        import_all("ppgasp_core.study.runner")
         from ppgasp_core.study.runner import run_stages
         from ppgasp_core.study.study_file import load_study
 
@@ -69,7 +71,6 @@ def demo(options: Namespace, progress: Progress) -> None:
 
 @_with_workers
 def stage(options: Namespace, progress: Progress) -> None:
-    import_all("ppgasp_core.study.runner")
     from ppgasp_core.study.runner import run_stages
     from ppgasp_core.study.study_file import load_study
 

@@ -52,7 +52,8 @@ def _with_prefect(
         check()
         progress.note("Starting Prefect, which can take half a minute the first time (--direct goes without it)")
         import_all(f"{__package__}.flows")
-        use_the_wait()
+        if server:
+            use_the_wait()
         with _connected(server):
             return _run_flow(start, workdir, progress)
 

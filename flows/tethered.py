@@ -4,7 +4,6 @@ It stops when its stdin closes, as it does when its parent dies. A server that o
 hold the port against the next one.
 """
 
-import gc
 import os
 import runpy
 import signal
@@ -13,6 +12,8 @@ import threading
 import time
 
 import uvicorn
+
+from ppgasp_core.study.ahead import lasting_objects
 
 from .environment import LOOPBACK
 from .patience import Patient
@@ -30,17 +31,15 @@ def _stop_with_parent() -> None:
 
 def _embedded(port: int) -> None:
     """With no UI or scheduler. It is started before anyone knows whether a profile names a server."""
-    # A quarter of the start-up would go to collecting garbage, of which there is none.
-    gc.disable()
-    from prefect.settings import get_current_settings
+    with lasting_objects():
+        from prefect.settings import get_current_settings
 
-    if not get_current_settings().api.url:
+        if get_current_settings().api.url:
+            return
         from prefect.server.api.server import create_app
 
         app = create_app(ephemeral=True, final=True)
-        gc.freeze()
-        gc.enable()
-        uvicorn.run(app, host=LOOPBACK, port=port, log_level="error", lifespan="on")
+    uvicorn.run(app, host=LOOPBACK, port=port, log_level="error", lifespan="on")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from typing import Any
 _REPLACED = "PPGASP_REPLACED_VARIABLES"
 # Python has no public way to look at its fork server, or to stop it.
 _SERVER: Any = forkserver._forkserver  # type: ignore[attr-defined]
-_started: list[int | None] = []
+_template_pid: int | None = None
 
 
 def worker_variables(threads: int) -> dict[str, str]:
@@ -45,6 +45,7 @@ def _set(variables: Mapping[str, str | None]) -> None:
 @contextmanager
 def template(module: str) -> Iterator[None]:
     """The module is imported there, and first calls `settle`. Only Linux's libraries are all safe to fork."""
+    global _template_pid
     if sys.platform == "linux" and _SERVER._forkserver_pid is None:
         # It must find the modules that this process finds, and none that merely lie in the current folder.
         path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONSAFEPATH": "1"}
@@ -53,7 +54,7 @@ def template(module: str) -> Iterator[None]:
             _set(worker_variables(1) | path | {_REPLACED: json.dumps({name: os.environ.get(name) for name in path})})
             forkserver.set_forkserver_preload([module])
             forkserver.ensure_running()
-            _started.append(_SERVER._forkserver_pid)
+            _template_pid = _SERVER._forkserver_pid
     try:
         yield
     finally:
@@ -67,11 +68,13 @@ def settle() -> None:
 
 
 def has_template() -> bool:
-    return bool(_started)
+    return _template_pid is not None
 
 
 def stop_template() -> None:
     """At once, though it may still be importing."""
-    if _started and _started.pop() == _SERVER._forkserver_pid:
-        os.kill(_SERVER._forkserver_pid, signal.SIGKILL)
+    global _template_pid
+    pid, _template_pid = _template_pid, None
+    if pid is not None and pid == _SERVER._forkserver_pid:
+        os.kill(pid, signal.SIGKILL)
         _SERVER._stop()

@@ -19,15 +19,21 @@ IN_BOTH = (
 """Modules that the command and its workers would each import late."""
 
 
-def import_all(*modules: str) -> None:
-    """Their objects last, so the garbage collector is told to pass them over, now and in forked processes."""
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """For imports. The garbage collector is told to pass over what they make, now and in forked processes."""
     gc.disable()
     try:
-        for module in modules:
-            import_module(module)
+        yield
     finally:
         gc.freeze()
         gc.enable()
+
+
+def import_all(*modules: str) -> None:
+    with lasting_objects():
+        for module in modules:
+            import_module(module)
 
 
 def use_the_wait() -> None:

@@ -9,6 +9,7 @@ _DASK = ("distributed.http.worker.prometheus", "distributed.http.health", "distr
 _OWN = ("ppgasp_core.cluster.dask_pool", "ppgasp_core.study.pipeline", "ppgasp_core.hazard.usual_loops")
 
 settle()
-# A fault is met again, and told, by the task that needs the module.
-with suppress(Exception):
-    import_all(*_DASK, *_OWN, *IN_BOTH)
+for _module in (*_DASK, *_OWN, *IN_BOTH):
+    # A fault is met again, and told, by the task that needs the module.
+    with suppress(Exception):
+        import_all(_module)
