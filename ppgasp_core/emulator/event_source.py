@@ -67,7 +67,7 @@ def build_source(
     parts = builder.parts(entries, calibration)
     rate, samples = builder.rate(parts), hazard.samples
     tails = [rate.tail_for(quantile, max(hazard.years)) for quantile in (0.95, *hazard.levels)]
-    rarest = min([*tails, *(1 / (years * rate.mean) for years in hazard.return_periods)])
+    rarest = min([*tails, *map(rate.tail_once_in, hazard.return_periods)])
     if samples == kinds.USUAL_SAMPLES and samples * rarest < _RARE_SAMPLES:
         parts = [_with_tails(part, entries[part.names[0]]) for part in parts]
         samples = min(_MOST_RAISED, 1 << int(np.ceil(np.log2(_RARE_SAMPLES / rarest))))

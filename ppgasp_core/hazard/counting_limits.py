@@ -3,6 +3,8 @@
 BINS = 512
 """Of each cell's histogram, from which the levels are read."""
 CELLS_AT_ONCE = 8192
+STRIP = 128
+"""So many cells are binned side by side, and a patch holds whole strips."""
 KEPT_EVENT_BYTES = 1 << 27
 STEPS = 128
 """Of each row of the table of exceedance chances."""

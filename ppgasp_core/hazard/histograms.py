@@ -8,13 +8,13 @@ The counts are cells × layers × bins. Weights are added to the first two layer
 import numpy as np
 
 from .counting import Array, compiled
-from .counting_limits import BINS
+from .counting_limits import BINS, STRIP
 
 _ONE, _OCTAVE = 1023 << 52, float(1 << 52)
 _ONE_32, _OCTAVE_32 = 127 << 23, float(1 << 23)
 _HEAVY, _LEAP = 16, 32
-_STRIP, _SPACING = 128, BINS + 8
-"""So many cells' places are worked out side by side. Their bins lie so far apart."""
+_SPACING = BINS + 8
+"""The bins of a strip's cells lie so far apart."""
 _WAITING, _GROUP = 1024, 8
 """So many points' places wait, and are then counted for so many cells at a time, whose bins stay in the cache."""
 
@@ -123,6 +123,19 @@ def _count(places: Array, masses: Array, points: int, cells: int, counts: Array)
 
 
 @compiled
+def _move(counts: Array, layers: Array) -> None:
+    """Add a strip's counts to its cells' layers, and clear them."""
+    for cell in range(len(layers)):
+        own = counts[cell * _SPACING :]
+        for layer in range(layers.shape[1]):
+            bins = layers[cell, layer]
+            for index in range(BINS):
+                bins[index] += own[index].real if layer < 2 else own[index].imag
+        for index in range(BINS):
+            own[index] = 0
+
+
+@compiled
 def add_points(
     mean: Array, scale: Array, classes: Array, points: Array, masses: Array, rulers: Array, layers: Array
 ) -> None:
@@ -131,11 +144,11 @@ def add_points(
     `points` are those of `Exceedance.quadrature`. `masses` is events × points, with the variance as the imaginary part.
     The rows of `rulers` are each cell's cut, pivot, reaches to a unit, origin and bins to a reach.
     """
-    number, counts = mean.dtype.type, np.zeros(_STRIP * _SPACING, np.complex64)
-    found, waiting = np.empty(_STRIP, points.dtype), np.zeros(_WAITING, np.complex64)
-    places = np.zeros((_WAITING, _STRIP), np.uint16)
-    for start in range(0, mean.shape[1], _STRIP):
-        cells, cut, pivot = min(_STRIP, mean.shape[1] - start), rulers[0, start:], rulers[1, start:]
+    number, counts = mean.dtype.type, np.zeros(STRIP * _SPACING, np.complex64)
+    found, waiting = np.empty(STRIP, points.dtype), np.zeros(_WAITING, np.complex64)
+    places = np.zeros((_WAITING, STRIP), np.uint16)
+    for start in range(0, mean.shape[1], STRIP):
+        cells, cut, pivot = min(STRIP, mean.shape[1] - start), rulers[0, start:], rulers[1, start:]
         per_reach, origin, per_step = rulers[2, start:], rulers[3, start:], rulers[4, start:]
         filled = 0
         for event in range(mean.shape[0]):
@@ -159,14 +172,7 @@ def add_points(
                     _count(places, waiting, filled, cells, counts)
                     filled = 0
         _count(places, waiting, filled, cells, counts)
-        for cell in range(cells):
-            own = counts[cell * _SPACING :]
-            for layer in range(layers.shape[1]):
-                bins = layers[start + cell, layer]
-                for index in range(BINS):
-                    bins[index] += own[index].real if layer < 2 else own[index].imag
-            for index in range(BINS):
-                own[index] = 0
+        _move(counts, layers[start : start + cells])
 
 
 @compiled

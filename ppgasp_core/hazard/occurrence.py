@@ -30,6 +30,10 @@ class Rate:
         expected = -np.log(quantile) if self.shape is None else self.shape * (quantile ** (-1 / self.shape) - 1)
         return float(expected / (self.mean * years))
 
+    def tail_once_in(self, years: float) -> float:
+        """The event probability of a value with this return period."""
+        return 1 / (years * self.mean)
+
     def quantile(self, probability: Array | float) -> Array:
         if self.shape is None:
             return np.full(np.shape(probability), self.mean)

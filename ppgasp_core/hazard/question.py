@@ -61,7 +61,7 @@ class Question:
     def tails(self, rate: Rate) -> Array:
         """`Source.tails`, where no distribution was learned."""
         of_periods = [rate.tail_for(quantile, years) for years in self.years for quantile in self.quantiles]
-        return np.array([*of_periods, *(1 / (years * rate.mean) for years in self.return_periods)])
+        return np.array([*of_periods, *map(rate.tail_once_in, self.return_periods)])
 
     def variables(self) -> list[str]:
         """Those of hazard.zarr."""

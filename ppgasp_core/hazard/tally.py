@@ -8,6 +8,9 @@ import numpy as np
 from .distributions import CASES, Array
 from .question import Question, Source
 
+_PLAIN, _SHARED, _OUTSIDE, _DOUBTED = _ROWS = range(4)
+"""Of `Weights.rows`."""
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -19,12 +22,12 @@ class Weights:
 
     @property
     def plain(self) -> Array:
-        return self.rows[0]
+        return self.rows[_PLAIN]
 
     @property
     def shared(self) -> Array:
         """What turns p(1 − p) into variance: an event errs by itself, and partly with those of the same nearest run."""
-        return self.rows[1]
+        return self.rows[_SHARED]
 
 
 class Chances(NamedTuple):
@@ -103,8 +106,8 @@ class Tally:
 
         self.counting, self.question, self.source = counting, question, source
         self.always, self.counted = always, counted
-        self.totals = np.zeros((len(always), 4, len(counted)))
-        """Thresholds × `Weights.rows` × cells. The first row is of the current replicate alone."""
+        self.totals = np.zeros((len(always), len(_ROWS), len(counted)))
+        """Thresholds × `Weights.rows` × cells. The plain row is of the current replicate alone."""
         self.sides: dict[int, Array] = {}
         self.cases: dict[int | None, Array] = {}
         """Under each draw of what was learned: for each of the sides, and under None for the map itself."""
@@ -118,12 +121,12 @@ class Tally:
         self.counting.add_chances(values, events, weights.rows, cells.start, totals[index])
         if weights.cases is not None:
             if side not in self.cases:
-                self.cases[side] = np.zeros((*self.totals[:, 0].shape, CASES), "float32")
+                self.cases[side] = np.zeros((*self.totals[:, _PLAIN].shape, CASES), "float32")
             self.cases[side][index, cells] += values.T.astype("float32", copy=False) @ weights.cases[events]
 
     def end_replicate(self) -> None:
-        self.replicates.append(self.totals[:, 0].copy())
-        self.totals[:, 0] = 0
+        self.replicates.append(self.totals[:, _PLAIN].copy())
+        self.totals[:, _PLAIN] = 0
 
     def sums(self) -> Sums:
         if len(self.counted) == self.always.shape[1]:
@@ -145,10 +148,10 @@ class Tally:
             self.source,
             mean(np.sum(self.replicates, axis=0)),
             np.hypot(standard_error(self.replicates), self.source.unseen),
-            mean(self.totals[:, 2]),
-            mean(self.totals[:, 3]),
-            mean(self.totals[:, 1]),
-            {side: mean(total[:, 0]) for side, total in self.sides.items()},
+            mean(self.totals[:, _OUTSIDE]),
+            mean(self.totals[:, _DOUBTED]),
+            mean(self.totals[:, _SHARED]),
+            {side: mean(total[:, _PLAIN]) for side, total in self.sides.items()},
             {side: mean(total) for side, total in self.cases.items()},
         )
 

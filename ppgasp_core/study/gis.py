@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -96,8 +97,9 @@ def write_geotiffs(
     """Into a folder of the draft, with mesh.nc if the cells are a mesh."""
     shared = store, session.pool.broadcast(ground_of, store, resolution), draft.out(folder)
     groups = blocks(len(maps), min(_MOST_MAPS_TO_A_TASK, _CELLS_AT_ONCE // store.geometry.cells))
-    items = [(True, maps)] * bool(store.geometry.mesh) + [(False, maps[some]) for some in groups]
-    for _ in resumed(session.pool, session.progress, draft, "gis", "writing GeoTIFFs", write_files, items, *shared):
+    writers = [partial(write_mesh, maps)] * bool(store.geometry.mesh)
+    writers += [partial(write_rasters, maps[some]) for some in groups]
+    for _ in resumed(session.pool, session.progress, draft, "gis", "writing GeoTIFFs", call, writers, *shared):
         pass
 
 
@@ -108,12 +110,12 @@ def ground_of(store: FieldStore, resolution: float | None) -> _Ground:
     return _Ground(geometry, surface, Canvas.of(surface, map_pixels(surface, resolution)))
 
 
-def write_files(item: tuple[bool, list[_Map]], store: FieldStore, ground: _Ground, folder: str) -> None:
-    """Some maps: all in one file of the mesh, or else each as a GeoTIFF."""
-    as_mesh, maps = item
-    if as_mesh:
-        write_ugrid(files.join(folder, "mesh.nc"), ground.geometry, _on_mesh(maps, store, ground.geometry))
-    for each in () if as_mesh else maps:
+def write_mesh(maps: list[_Map], store: FieldStore, ground: _Ground, folder: str) -> None:
+    write_ugrid(files.join(folder, "mesh.nc"), ground.geometry, _on_mesh(maps, store, ground.geometry))
+
+
+def write_rasters(maps: list[_Map], store: FieldStore, ground: _Ground, folder: str) -> None:
+    for each in maps:
         _write_raster(each, store, ground, folder)
 
 

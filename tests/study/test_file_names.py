@@ -12,7 +12,7 @@ from ppgasp_core.geometry import Geometry, Tiling
 from ppgasp_core.mesh import Mesh
 from ppgasp_core.paths import file_names
 from ppgasp_core.store.fields import FieldStore, create_store
-from ppgasp_core.study.gis import ground_of, maps_of, write_files
+from ppgasp_core.study.gis import ground_of, maps_of, write_mesh, write_rasters
 
 AWKWARD = [
     "a/b",
@@ -57,8 +57,8 @@ def test_each_source_has_its_own_map_under_its_true_name(tmp_path):
         writer.write("source_share", 0, np.arange(len(sources))[:, None, None] * np.ones(4))
         writer.write("return_level_upper", 0, np.ones((1, 4)))
     maps, ground, folder = maps_of(store, list(fields)), ground_of(store, 1.0), tmp_path / "maps"
-    for as_mesh in (False, True):
-        write_files((as_mesh, maps), store, ground, str(folder))
+    for write in (write_rasters, write_mesh):
+        write(maps, store, ground, str(folder))
     assert (folder / "return_level_upper_475y.tif").exists() and (folder / "source_share_a_b_above_1.tif").exists()
     found = {}
     with netCDF4.Dataset(folder / "mesh.nc") as on_mesh:

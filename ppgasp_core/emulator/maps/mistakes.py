@@ -83,10 +83,8 @@ def unreached_warnings(model: Model, sample: CellSample, events: Events, shares:
         axis=0
     )
     typical = np.maximum(shares @ reached[:, rare] / np.maximum(counts[rare], 1), 1e-300)
-    periods = events.settings.return_periods
-    shown = min(
-        [events.rate.tail_for(0.95, max(events.settings.years)), *(1 / (each * events.rate.mean) for each in periods)]
-    )
+    rate, settings = events.rate, events.settings
+    shown = min([rate.tail_for(0.95, max(settings.years)), *map(rate.tail_once_in, settings.return_periods)])
     share = np.exp(-shown / typical).sum() / _FEW_RUNS * sample.varying / y.shape[1] / sample.modelled
     text = (
         f"Events may well come to cells that no run reached, about {share:.1%} of the map, just beyond its edge. "

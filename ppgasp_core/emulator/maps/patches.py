@@ -13,10 +13,11 @@ from scipy import sparse
 
 from ...gp.arrays import Array, blocks
 from ...gp.prediction.model import Cells
+from ...hazard.counting_limits import STRIP
 from ...hazard.sampling import BLOCK_SAMPLES
 from .stream import EventBlock, narrowed
 
-_PAIRS, _STRIP, _WIDEST = 3 << 15, 128, 768
+_PAIRS, _WIDEST = 3 << 15, 768
 _ROUNDING = 1e-3
 """Bounds are widened by this share, which is more than any rounding of the products."""
 
@@ -41,7 +42,7 @@ class Patches:
         basis = narrowed(cells.basis, dtype, 0)
         # With many runs the products outweigh the counting, and they are quicker on wide patches.
         width = min(max(_PAIRS // min(events, BLOCK_SAMPLES), len(basis)), _WIDEST)
-        self.parts = list(blocks(basis.shape[1], -(-width // _STRIP) * _STRIP))
+        self.parts = list(blocks(basis.shape[1], -(-width // STRIP) * STRIP))
         self.starts = [some.start for some in self.parts]
         self.lows, self.highs = (ends.reduceat(basis, self.starts, axis=1) for ends in (np.minimum, np.maximum))
         self.wet = [np.flatnonzero(own) for own in ((self.lows != 0) | (self.highs != 0)).T]
