@@ -31,21 +31,17 @@ def _with_workers(command: _Command) -> _Command:
     return run
 
 
-def _run(path: str, workdir: str | None, direct: bool, force: bool, progress: Progress) -> None:
-    if direct:
+@_with_workers
+def run(options: Namespace, progress: Progress) -> None:
+    if options.direct:
         from ppgasp_core.study.runner import run_stages
         from ppgasp_core.study.study_file import load_study
 
-        _show(run_stages(load_study(path, workdir), progress, None, force, path))
+        _show(run_stages(load_study(options.study, options.workdir), progress, None, options.force, options.study))
     else:
         from .embedded import run_with_prefect
 
-        _show(run_with_prefect(path, workdir, force, progress))
-
-
-@_with_workers
-def run(options: Namespace, progress: Progress) -> None:
-    _run(options.study, options.workdir, options.direct, options.force, progress)
+        _show(run_with_prefect(options.study, options.workdir, options.force, progress))
 
 
 @_with_workers
@@ -61,12 +57,12 @@ def simulate(options: Namespace, progress: Progress) -> None:
         _show(simulate_with_prefect(options.study, options.workdir, progress))
 
 
-@_with_workers
 def demo(options: Namespace, progress: Progress) -> None:
     from ppgasp_core.demo import DEMOS, write_demo
 
     progress.note(DEMOS[options.name].notice)
-    _run(write_demo(options.out or DEMOS[options.name].out, options.name), None, options.direct, False, progress)
+    study = write_demo(options.out or DEMOS[options.name].out, options.name)
+    run(Namespace(study=study, workdir=None, direct=options.direct, force=False), progress)
 
 
 @_with_workers
