@@ -1,6 +1,9 @@
 """Writes study-file.md from the schema."""
 
+import ast
+import inspect
 import json
+from itertools import pairwise
 from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -101,11 +104,21 @@ def values(annotation: Any) -> list[str]:
     return [WORDS.get(origin or annotation, "table")]
 
 
+def meanings(kind: type[BaseModel]) -> dict[str, str]:
+    """The fields' docstrings. Pydantic could collect them, but would slow the start of every command."""
+    found = {}
+    for base in reversed(kind.__mro__[: kind.__mro__.index(BaseModel)]):
+        for field, after in pairwise(ast.parse(inspect.getsource(base)).body[0].body):
+            if isinstance(field, ast.AnnAssign) and isinstance(after, ast.Expr):
+                found[ast.unparse(field.target)] = " ".join(ast.literal_eval(after.value).split())
+    return found
+
+
 def rows(kind: type[BaseModel]) -> list[str]:
-    lines = []
+    lines, meaning = [], meanings(kind)
     for name, field in kind.model_fields.items():
         of_runs = kind in SHARED and name in SHARED[kind].model_fields
-        if of_runs or (kind is schema.Study and field.description is None):
+        if of_runs or (kind is schema.Study and name not in meaning):
             continue
         required = field.is_required() and kind is not schema.Study
         default = (
@@ -115,10 +128,9 @@ def rows(kind: type[BaseModel]) -> list[str]:
             if field.is_required() or field.default in (None, "", [], {})
             else f"`{json.dumps(field.default)}`"
         )
-        meaning = " ".join((field.description or "").split())
         # The distributions share a table, in which this key starts each one.
         key = f"**`{name}`**" if name == "distribution" else f"`{name}`"
-        lines.append(f"| {key} | {', '.join(values(field.annotation))} | {default} | {meaning} |")
+        lines.append(f"| {key} | {', '.join(values(field.annotation))} | {default} | {meaning.get(name, '')} |")
     return lines
 
 
