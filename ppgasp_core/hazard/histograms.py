@@ -15,7 +15,7 @@ _ONE_32, _OCTAVE_32 = 127 << 23, float(1 << 23)
 _HEAVY, _LEAP = 16, 32
 _SPACING = BINS + 8
 """The bins of a strip's cells lie so far apart."""
-_WAITING, _GROUP = 1024, 8
+_WAITING, _GROUP = 128, 8
 """So many points' places wait, and are then counted for so many cells at a time, whose bins stay in the cache."""
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from operator import call
 from typing import Any
 
@@ -70,10 +70,10 @@ def write_maps(
 
 def maps_of(store: FieldStore, names: list[str], unnamed: str | None = None) -> list[_Map]:
     """Each map of these variables, named by its place along their leading dimensions but `unnamed`."""
-    maps = []
+    maps, labels_of = [], cache(lambda dim: labels_along(dim, store.array(dim)[:].tolist()))
     for name in names:
         declared = STORES[store.attributes[KIND_KEY]][name]
-        axes = [labels_along(dim, store.array(dim)[:].tolist()) for dim in declared.leading]
+        axes = list(map(labels_of, declared.leading))
         for index in np.ndindex(*map(len, axes)):
             labels = [axis[at] for axis, at in zip(axes, index, strict=True)]
             stem = "_".join(

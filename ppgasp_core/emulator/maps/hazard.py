@@ -21,7 +21,7 @@ from .job import Job
 from .mistakes import event_mistakes, exposure_warnings, place_warnings, sampling_warnings, threshold_warnings
 from .outside import NOTABLE, joined_outside, outside_warning
 from .place_results import AtPlaces, ExposureTable
-from .preparation import Emulated, Prepared, prepare_events
+from .preparation import Emulated, Prepared, prepare_events, study_sample
 from .stream import unchanged
 
 
@@ -43,11 +43,12 @@ def map_hazard(
 ) -> Mapped:
     """`resample` lets a region's mask lie on another grid. `saved` has the emulators that sources load."""
     settings, geometry, names = events.settings, place.runs.geometry, events.question.variables()
-    places = find_places(settings, geometry, resample)
-    place.prepare(_layout(place.runs, names, events))
+    places, layout = find_places(settings, geometry, resample), _layout(place.runs, names, events)
     loads = dict.fromkeys(each.settings.load for each in events.sources)
     emulators = {load: Emulated(fitted, place.runs) if load is None else (saved or {})[load] for load in loads}
-    ready = prepare_events(place, emulators, events)
+    studies = {load: study_sample(place, each, events, load) for load, each in emulators.items()}
+    place.prepare(layout)
+    ready = prepare_events(place, studies, events)
     count = Count(
         replace(events.question, sources=tuple(each.outlook.source for each in ready.sources)),
         np.array(settings.thresholds),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...cluster.pool import Handle
 from ...errors import InputError
 from ...formats.align import Mismatch, align
 from ...formats.field import Field
@@ -37,6 +38,15 @@ _NOT_CALIBRATED = (
 class Emulated:
     fitted: Fitted
     runs: Runs
+
+
+@dataclass(frozen=True)
+class Underway:
+    """The work on an emulator's sample of cells."""
+
+    fitted: Fitted
+    scored: Handle
+    surveyed: Handle
 
 
 @dataclass(frozen=True)
@@ -82,18 +92,21 @@ def check_same_cells(own: Geometry, study: Geometry) -> None:
         raise InputError(f"load: {cause}. Fit it to runs on the same cells as the study's.") from None
 
 
-def prepare_events(place: Workplace, emulators: Mapping[str | None, Emulated], events: Events) -> Prepared:
-    scoring, surveyed = [], {}
-    for load, each in emulators.items():
-        own, fitted = events.under(load), each.fitted
-        given = fitted.model, fitted.summary, place.over(each.runs).sample(SCORED_CELLS, fitted.seed), own
-        # One worker scores, while the others survey and sample.
-        scoring.append(place.pool.submit(score_sample, *given))
-        surveyed[load] = place.call(survey_sample, *given, own.rate.mean / events.rate.mean)
+def study_sample(place: Workplace, emulated: Emulated, events: Events, load: str | None) -> Underway:
+    """Waits for nothing: one worker scores, while another surveys."""
+    own, fitted, submit = events.under(load), emulated.fitted, place.pool.submit
+    given = fitted.model, fitted.summary, place.over(emulated.runs).sample(SCORED_CELLS, fitted.seed), own
+    share = own.rate.mean / events.rate.mean
+    return Underway(fitted, submit(score_sample, *given), submit(survey_sample, *given, share))
 
+
+def prepare_events(place: Workplace, studies: Mapping[str | None, Underway], events: Events) -> Prepared:
+    surveyed: dict[str | None, _Surveyed] = {
+        load: place.pool.gather([each.surveyed])[0] for load, each in studies.items()
+    }
     sources = []
     for position, (source, share) in enumerate(zip(events.sources, events.shares, strict=True)):
-        fitted, found = emulators[source.settings.load].fitted, surveyed[source.settings.load]
+        fitted, found = studies[source.settings.load].fitted, surveyed[source.settings.load]
         outlook = found.outlooks[source.settings.name]
         recipe = Recipe(events.settings, source, share, outlook.survey, found.dtype)
         stream = event_stream(place, fitted, recipe, position, len(events.sources))
@@ -102,9 +115,9 @@ def prepare_events(place: Workplace, emulators: Mapping[str | None, Emulated], e
         outlook = replace(outlook, source=replace(outlook.source, outside=outside.probability, doubted=stream.doubted))
         sources.append(SampledSource(outlook, stream, outside.model_copy(update={"doubted": stream.doubted})))
 
-    scored: list[_Scored] = place.pool.gather(scoring)
+    scored: list[_Scored] = place.pool.gather([each.scored for each in studies.values()])
     quality_warnings, warnings = list[str](), list[str]()
-    for load, score in zip(emulators, scored, strict=True):
+    for load, score in zip(studies, scored, strict=True):
         named = str if load is None else events.under(load).sources[0].settings.named
         quality_warnings += map(named, score.quality.warnings if score.quality else [])
         warnings += map(named, surveyed[load].warnings + score.warnings)

@@ -115,7 +115,7 @@ def narrowed(matrix: Matrix, dtype: DTypeLike, runs_axis: int = 1) -> Matrix:
     matrix = np.array(matrix, dtype=dtype, order="C")
     if dtype == "float32":
         sizes = np.abs(matrix)
-        matrix[sizes < _NEGLIGIBLE * np.minimum(sizes.max(axis=runs_axis, keepdims=True, initial=0), 1)] = 0
+        matrix *= sizes >= _NEGLIGIBLE * np.minimum(sizes.max(axis=runs_axis, keepdims=True, initial=0), 1)
     return matrix
 
 
