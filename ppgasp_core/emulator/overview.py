@@ -11,14 +11,14 @@ import xarray as xr
 
 from ..cluster.pool import Pool
 from ..formats.maps import positions_crs
-from ..geometry import Geometry, Window, whole, window_shape
+from ..geometry import MOST_GROUPS, Geometry, Window, whole, window_shape
 from ..gp.arrays import Array
 from ..store.fields import FieldStore
 from ..surface.canvas import Canvas, picture_pixels
 from ..surface.cells import Pixels, Surface, surface_of
 
 _SERIES_POINTS, _NOTEBOOK_SIDE = 2000, 500
-_VALUES_AT_ONCE = 1 << 20
+_VALUES_AT_ONCE, _TILES_TO_A_TASK = 1 << 20, 8
 _WORST_IS_LOWEST = {"coverage"}
 Wanted = Mapping[str, Window]
 """For each variable, the part of its leading dimensions to read."""
@@ -160,7 +160,9 @@ def pooled_fields(pool: Pool, store: FieldStore, wanted: Wanted, factors: list[i
     values = {
         name: np.full((*window_shape(maps), *shape), np.nan, store.array(name).dtype) for name, maps in wanted.items()
     }
-    for _, found in pool.map(pool_tiles, store.tiling.groups(), store, wanted, factors):
+    # A tile is read sooner than a task is sent.
+    tasks = min(max(2 * pool.size, len(store.tiling) // _TILES_TO_A_TASK), MOST_GROUPS)
+    for _, found in pool.map(pool_tiles, store.tiling.groups(tasks), store, wanted, factors):
         for name, window, block in found:
             values[name][(..., *window)] = _combine(name)(values[name][(..., *window)], block)
     return values
