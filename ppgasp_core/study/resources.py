@@ -74,7 +74,9 @@ def needs(session: Session, tiling: Tiling, runs: int, dtype: Any) -> Needs:
     own = model.likelihood == "solver"
     # Each draw keeps a factor of its own.
     drawn = factor * model.draws * (own and model.estimator == "metropolis")
-    resident = _IDLE_WORKER + factor + drawn + tile * (size + 8 * 2.5)
+    # The run's size has a factor of its own, and the weights of left-out runs are as large.
+    sized = 2 * factor * (solver == "dense" and model.form in ("auto", "two_scales_and_size"))
+    resident = _IDLE_WORKER + factor + sized + drawn + tile * (size + 8 * 2.5)
     memory = {
         "ingest": _IDLE_WORKER + 3 * size * min(runs * cells, working_values(study.cluster)),
         "fit": _IDLE_WORKER
